@@ -1,0 +1,1 @@
+"""The bundled cases: examples to run by name, and to copy."""

@@ -1,0 +1,98 @@
+"""Any Python function as a model."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pdeopt.errors import InputError, require
+from pdeopt.model import Constraint, DesignSpace, Gradients, Model, Outcome, Request, Solver
+from pdeopt.settings import Fraction
+from pdeopt.uncertainty.distributions import Scalar, is_random, value_at
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+
+@dataclass(frozen=True)
+class Simulator(Model):
+    """`function(design, **inputs)` returns the objective, or it and then the constraints.
+
+    With `gradient` it returns a pair: those values, and their gradients as rows. Each of `inputs`
+    is a number or a distribution. A function with a parameter `rng` gets a generator seeded by the
+    sample. Set `noisy` if it has noise that neither controls. `low_function` is a cheaper model
+    of the same form, at `low_cost` of the price.
+    """
+
+    function: Callable[..., Any]
+    start: tuple[float, ...] | float
+    lower: tuple[float, ...] | float = -np.inf
+    upper: tuple[float, ...] | float = np.inf
+    constraints: tuple[Constraint | str, ...] = ()
+    inputs: dict[str, Scalar] = field(default_factory=dict)
+    gradient: bool = False
+    noisy: bool = False
+    low_function: Callable[..., Any] | None = None
+    low_cost: Fraction = 0.1
+
+    @property
+    def costs(self) -> tuple[float, ...]:
+        return (1.0,) if self.low_function is None else (1.0, self.low_cost)
+
+    @property
+    def gradients(self) -> Gradients:
+        if not self.gradient:
+            return "none"
+        return "estimate" if self.noisy else "exact"
+
+    def build(self, comm: MPI.Comm | None = None) -> Solver:
+        require(
+            comm is None or comm.size == 1,
+            "a Python function runs on one rank at a time: use --ranks-per-solve 1.",
+        )
+        return _FunctionSolver(self)
+
+
+class _FunctionSolver(Solver):
+    def __init__(self, model: Simulator) -> None:
+        self._model = model
+        self._functions = [model.function, model.low_function or model.function]
+        self._takes_rng = [_takes_rng(function) for function in self._functions]
+        self._random = [name for name, scalar in model.inputs.items() if is_random(scalar)]
+        self.space = DesignSpace.of(model.start, model.lower, model.upper)
+        self.constraints = tuple(
+            Constraint(entry) if isinstance(entry, str) else entry for entry in model.constraints
+        )
+        self.random_size = len(self._random)
+        self.repeatable = not model.noisy
+
+    @property
+    def random(self) -> bool:
+        return super().random or any(self._takes_rng)
+
+    def evaluate(self, request: Request) -> Outcome:
+        normals = request.sample.normals(self.random_size)
+        inputs: dict[str, Any] = dict(self._model.inputs)
+        for name, normal in zip(self._random, normals, strict=True):
+            inputs[name] = value_at(inputs[name], normal)
+        if self._takes_rng[request.level]:
+            inputs["rng"] = request.sample.rng()
+        returned = self._functions[request.level](request.design.copy(), **inputs)
+        try:
+            values, gradients = returned if self._model.gradient else (returned, None)
+            values = np.array(values, dtype=float, ndmin=1)
+            return Outcome(values, None if gradients is None else np.array(gradients, dtype=float))
+        except (TypeError, ValueError):
+            wanted = "a pair (value, gradient)" if self._model.gradient else "numbers"
+            raise InputError(f"the function must return {wanted}, not {returned!r:.80}.") from None
+
+
+def _takes_rng(function: Callable[..., Any]) -> bool:
+    try:
+        return "rng" in inspect.signature(function).parameters
+    except ValueError:  # some compiled functions have no signature
+        return False

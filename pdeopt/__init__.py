@@ -1,0 +1,20 @@
+"""Optimization of designs governed by differential equations, under uncertainty."""
+
+from pdeopt.lazy import lazy_exports
+
+__version__ = "0.1.0"
+
+__all__, __getattr__ = lazy_exports(
+    __name__,
+    {
+        "basis": ["CosineBasis", "RadialBasis"],
+        "case": ["Case"],
+        "errors": ["InputError", "RunError", "SolveError"],
+        "failures": ["Failures"],
+        "model": ["Constraint", "DesignSpace", "Model", "Outcome", "Request", "Solver"],
+        "results.result": ["Result", "load"],
+        "runner": ["run"],
+        "scipy_interface": ["minimize"],
+        "taylor": ["taylor_test"],
+    },
+)

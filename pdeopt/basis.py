@@ -1,0 +1,105 @@
+"""The variables that an optimizer sees, and their map to the model's design."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from pdeopt.arrays import Array, Matrix, Vector
+from pdeopt.errors import InputError, require
+from pdeopt.model import DesignSpace
+from pdeopt.settings import Count, Positive, Settings
+
+
+@dataclass(frozen=True)
+class Basis(Settings, ABC):
+    """A few smooth functions over a design field, for methods that take few variables.
+
+    The design is the start plus a sum of the functions, clipped to its bounds. Each coefficient
+    lies in [-1, 1], and at 1 moves the field by `reach` times its range.
+    """
+
+    terms: Count = 12
+    reach: Positive = 0.5
+
+    @abstractmethod
+    def functions(self, points: Matrix, sides: Vector) -> Matrix:
+        """Values (points, terms) at points of the unit box, whose true sides are given."""
+
+
+@dataclass(frozen=True)
+class CosineBasis(Basis):
+    """The products of cosines with the longest waves, beginning with the constant."""
+
+    def functions(self, points: Matrix, sides: Vector) -> Matrix:
+        waves = np.array(list(product(range(self.terms), repeat=len(sides))))
+        longest = np.argsort(np.sum((waves / sides) ** 2, axis=1), kind="stable")[: self.terms]
+        return np.column_stack([np.cos(np.pi * points * waves[i]).prod(axis=1) for i in longest])
+
+
+@dataclass(frozen=True)
+class RadialBasis(Basis):
+    """Gaussian bumps that sum to one, on evenly spread centres."""
+
+    def functions(self, points: Matrix, sides: Vector) -> Matrix:
+        points = points * sides
+        centres = [points[np.argmin(np.sum((points - points.mean(axis=0)) ** 2, axis=1))]]
+        squares = [np.sum((points - centres[0]) ** 2, axis=1)]
+        for _ in range(self.terms - 1):
+            centres.append(points[np.argmax(np.min(squares, axis=0))])
+            squares.append(np.sum((points - centres[-1]) ** 2, axis=1))
+        largest_gap = np.min(squares, axis=0).max() or 1.0
+        bumps = np.exp(-np.column_stack(squares) / largest_gap)
+        return bumps / bumps.sum(axis=1, keepdims=True)
+
+
+class Variables:
+    """The model's free variables, or their coefficients in a basis. `space` describes them."""
+
+    def __init__(self, full: DesignSpace, basis: Basis | None = None) -> None:
+        self.full = full
+        self._free = np.flatnonzero(full.lower < full.upper)
+        require(self._free.size, "the bounds fix every design variable: nothing can be optimized.")
+        parts = (full.start, full.lower, full.upper, full.weights)
+        start, lower, upper, weights = (part[self._free] for part in parts)
+        points = None if full.points is None else full.points[self._free]
+        self._field = self.space = DesignSpace(start, lower, upper, weights, points)
+        self._functions: Matrix | None = None
+        if basis is not None:
+            self._functions = _scaled_functions(basis, self._field)
+            self.space = DesignSpace.of(np.zeros(basis.terms), -1.0, 1.0)
+
+    @classmethod
+    def whole(cls, full: DesignSpace) -> "Variables":
+        """Every variable of the model, the fixed ones too."""
+        return cls(DesignSpace.of(full.start, weights=full.weights, points=full.points))
+
+    def design(self, variables: Vector) -> Vector:
+        """The model's whole design."""
+        if self._functions is not None:
+            variables = self._field.clip(self._field.start + self._functions @ variables)
+        design = self.full.start.copy()
+        design[self._free] = variables
+        return design
+
+    def pull_back(self, variables: Vector, gradients: Array) -> Array:
+        """Gradients by the model's design, along the last axis, as gradients by the variables."""
+        if self._free.size < self.full.size:
+            gradients = gradients[..., self._free]
+        if self._functions is None:
+            return gradients
+        field = self._field.start + self._functions @ variables
+        return (gradients * (field == self._field.clip(field))) @ self._functions
+
+
+def _scaled_functions(basis: Basis, field: DesignSpace) -> Matrix:
+    if field.points is None:
+        raise InputError("a basis needs a design field, and this design is a list of parameters.")
+    require(
+        basis.terms <= min(field.size, 200),
+        f"a basis has at most {min(field.size, 200)} terms here, not {basis.terms}.",
+    )
+    sides = np.ptp(field.points, axis=0)
+    unit = (field.points - field.points.min(axis=0))[:, sides > 0] / sides[sides > 0]
+    return basis.reach * field.span[:, None] * basis.functions(unit, sides[sides > 0])

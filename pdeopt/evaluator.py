@@ -1,0 +1,165 @@
+"""The evaluator: it stands between optimizer and model, counts cost and applies the policy."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pdeopt.arrays import Array, Indices, Mask, Matrix
+from pdeopt.basis import Variables
+from pdeopt.errors import InputError
+from pdeopt.failures import Failure, Failures, SampleError
+from pdeopt.model import HIGH, Outcome, Request
+from pdeopt.problem import Problem
+from pdeopt.resources import require_memory
+from pdeopt.uncertainty.sampling import Sample, Scheme, Stream
+
+if TYPE_CHECKING:
+    from pdeopt.parallel.pool import Pool
+
+
+class BudgetSpent(Exception):
+    """The next batch does not fit in the budget. It ends the step; optimizers do not catch it."""
+
+
+class Interrupted(Exception):
+    """A signal came or the wall time ran out. It ends the step; optimizers do not catch it."""
+
+
+@dataclass(frozen=True)
+class Batch:
+    """`values` (k, 1 + m) and `gradients` (k, 1 + m, n): the objective, then the m constraints.
+
+    The rows of skipped failures are NaN. Without gradients their last axis is empty.
+    """
+
+    values: Matrix
+    gradients: Array
+
+    @property
+    def ok(self) -> Mask:
+        """Which rows have an answer."""
+        return np.isfinite(self.values[:, 0])
+
+
+@dataclass
+class Ledger:
+    """What has been spent: evaluations at each level, failures, and sample numbers handed out."""
+
+    evaluations: list[int] = field(default_factory=list)
+    failed: int = 0
+    retried: int = 0
+    drawn: int = 0
+
+
+class Evaluator:
+    """Evaluates batches of (design, sample) pairs on all ranks, and returns them in order."""
+
+    def __init__(
+        self,
+        pool: Pool,
+        problem: Problem,
+        variables: Variables,
+        stream: Stream,
+        budget: float = math.inf,
+        failures: Failures = Failures(),  # noqa: B008
+    ) -> None:
+        self.problem = problem
+        self.variables = variables
+        self.stream = stream
+        self.budget = budget
+        self.failures = failures
+        self.ledger = Ledger([0] * len(problem.costs))
+        self.stage = pool.model.stages - 1
+        self.rng = Stream(stream.seed, "method").rng()
+        """For a method's own random choices; seeded anew from the iteration before each step."""
+        self.should_stop: Callable[[], bool] = lambda: False
+        self.on_failure: Callable[[Failure], None] = lambda failure: None
+        self._pool = pool
+
+    @property
+    def cost(self) -> float:
+        """All that was spent, in high-fidelity evaluations."""
+        return float(np.dot(self.ledger.evaluations, self.problem.costs))
+
+    @property
+    def remaining(self) -> float:
+        return self.budget - self.cost
+
+    def reserve(self, cost: float) -> None:
+        """End the run now unless `cost` is left, so that no step is begun only to be dropped."""
+        if cost > self.remaining + 1e-9:
+            raise BudgetSpent(cost)
+
+    def draw(self, count: int, block: int = 1) -> Indices:
+        """The numbers of samples not handed out before, beginning at a multiple of `block`."""
+        first = -(-self.ledger.drawn // block) * block
+        self.ledger.drawn = first + count
+        return np.arange(first, first + count)
+
+    def evaluate(
+        self,
+        designs: Array,
+        samples: Sequence[int] | Indices,
+        level: int | Sequence[int] | Indices = HIGH,
+        *,
+        gradient: bool = True,
+        scheme: Scheme = "random",
+        block: int = 1,
+    ) -> Batch:
+        """Evaluate each sample, at one design (n,) or at a row of `designs` (k, n) each.
+
+        `level` is one fidelity for all, or one for each sample. `scheme` and `block` choose how
+        samples are spread: see `Stream`.
+        """
+        count, outputs = len(samples), len(self.problem.risks)
+        levels = np.broadcast_to(level, count)
+        self.reserve(float(np.take(self.problem.costs, levels).sum()))
+        size = self.problem.space.size if gradient else 0
+        require_memory(
+            16.0 * count * outputs * size, f"a batch of {count} gradients", "Use a smaller batch."
+        )
+        stream = replace(self.stream, scheme=scheme, block=block)
+        points = np.broadcast_to(designs, (count, self.problem.space.size))
+        requests: list[Request] = []
+        for row in range(count):
+            # Equal designs share one array, which then travels once to each rank.
+            if row == 0 or (np.ndim(designs) > 1 and (points[row] != points[row - 1]).any()):
+                design = self.variables.design(points[row])
+            sample = Sample(int(samples[row]), stream)
+            requests.append(Request(design, sample, int(levels[row]), gradient, self.stage))
+
+        batch = Batch(np.full((count, outputs), np.nan), np.full((count, outputs, size), np.nan))
+        for row, answer in enumerate(self._answers(requests)):
+            if isinstance(answer, Outcome):
+                batch.values[row] = answer.values
+                if answer.gradients is not None and gradient:
+                    batch.gradients[row] = self.variables.pull_back(points[row], answer.gradients)
+        return batch
+
+    def _answers(self, requests: list[Request]) -> list[Outcome | Failure]:
+        answers: list[Outcome | Failure] = []
+        for part in self._pool.rounds(requests):
+            if self.should_stop():
+                raise Interrupted
+            for request, answer, retried in self._pool.evaluate(part, self.failures):
+                self.ledger.evaluations[request.level] += 1
+                self.ledger.retried += retried
+                if isinstance(answer, Failure):
+                    self._count(answer)
+                answers.append(answer)
+        return answers
+
+    def _count(self, failure: Failure) -> None:
+        if failure.bad_input:
+            raise InputError(failure.cause)
+        self.ledger.failed += 1
+        self.on_failure(failure)
+        failed, total = self.ledger.failed, sum(self.ledger.evaluations)
+        if not self.failures.allows(failed, total):
+            share = f" ({failed} of {total} evaluations failed, more than failures.skip allows)"
+            raise SampleError(failure, share if self.failures.skip else "")

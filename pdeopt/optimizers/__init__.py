@@ -1,0 +1,55 @@
+"""The methods. Each is frozen settings with `start` and `step`; see `base`."""
+
+from pdeopt.errors import unknown
+from pdeopt.lazy import lazy_exports
+from pdeopt.optimizers.base import Optimizer, State
+
+_exports, __getattr__ = lazy_exports(
+    __name__,
+    {
+        "sgd": ["SGD", "Adam"],
+        "sag": ["SAG", "BFSAG"],
+        "svrg": ["SVRG"],
+        "bf_svrg": ["BFSVRG"],
+        "arnoldi": ["arnoldi_sampling"],
+        "sam": ["SAM", "DirectionalSAM"],
+        "stars": ["STARS"],
+        "active_stars": ["ActiveSTARS"],
+        "kg": ["KG"],
+        "active_kg": ["ActiveKG"],
+        "snowpac": ["SNOWPAC"],
+        "mma": ["MMA"],
+        "oc": ["OptimalityCriteria"],
+        "tao": ["TAO"],
+        "auto": ["Auto"],
+    },
+)
+__all__ = ["OPTIMIZERS", "Optimizer", "State", "optimizer_named", *_exports]
+
+OPTIMIZERS = {
+    "auto": "Auto",
+    "sgd": "SGD",
+    "adam": "Adam",
+    "sag": "SAG",
+    "svrg": "SVRG",
+    "bf-sag": "BFSAG",
+    "bf-svrg": "BFSVRG",
+    "sam": "SAM",
+    "sam-directional": "DirectionalSAM",
+    "stars": "STARS",
+    "active-stars": "ActiveSTARS",
+    "kg": "KG",
+    "active-kg": "ActiveKG",
+    "snowpac": "SNOWPAC",
+    "mma": "MMA",
+    "oc": "OptimalityCriteria",
+    "tao": "TAO",
+}
+"""The class that each name stands for."""
+
+
+def optimizer_named(name: str, **settings: object) -> Optimizer:
+    """The method of that name, with its defaults but for the given settings."""
+    if name not in OPTIMIZERS:
+        raise unknown("optimizer", name, OPTIMIZERS)
+    return __getattr__(OPTIMIZERS[name])(**settings)

@@ -1,0 +1,119 @@
+"""What an optimizer is: frozen settings, a state of plain data, and a step."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, ClassVar, Generic, TypeVar
+
+from pdeopt.arrays import Vector
+from pdeopt.errors import require
+from pdeopt.panels import Panel
+from pdeopt.settings import Settings
+
+if TYPE_CHECKING:
+    from pdeopt.evaluator import Evaluator
+    from pdeopt.problem import Problem
+
+
+@dataclass(kw_only=True)
+class State:
+    """All that a method remembers. Subclasses add fields.
+
+    A field holds an array, a number, text, None, or a list or dict of these, so that one piece of
+    code checkpoints every method. The names of the fields are part of the checkpoint format.
+    Fields that begin with an underscore are caches: they are not stored, and must change no result.
+    """
+
+    design: Vector
+    """The method's answer if the run ended now."""
+    objective: float = math.nan
+    """The method's own latest estimate, for the history."""
+    converged: bool = False
+    message: str = ""
+    """Why it stopped, or a verdict that the user must see."""
+    log: dict[str, float] = field(default_factory=dict)
+    """This iteration's entries for the history's further `columns`."""
+
+
+S = TypeVar("S", bound=State)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Optimizer(Settings, ABC, Generic[S]):
+    """A method. It imports no MPI, no DOLFINx and no model."""
+
+    name: ClassVar[str]
+    columns: ClassVar[tuple[str, ...]] = ()
+    needs_gradients: ClassVar[bool] = True
+    needs_low_fidelity: ClassVar[bool] = False
+    needs_bounds: ClassVar[bool] = False
+    takes_constraints: ClassVar[bool] = True
+    max_variables: ClassVar[int | None] = None
+    field_variables: ClassVar[int | None] = None
+    """For a method of few variables: the terms of the basis that its name alone gives a field."""
+    survives_failures: ClassVar[bool] = False
+    """Whether failed evaluations are skipped unless the case says otherwise."""
+
+    @property
+    def batch_size(self) -> int:
+        """The usual number of samples in a batch, which guides the split of the ranks."""
+        return 8
+
+    def for_problem(self, problem: Problem) -> Optimizer:
+        """The method that will run: this one, unless it fills in defaults or picks another."""
+        return self
+
+    def check(self, problem: Problem) -> None:
+        """Raise `InputError`, naming a way out, if the method cannot solve the problem."""
+        size = problem.space.size
+        require(
+            problem.gradients != "none" or not self.needs_gradients,
+            f"{self.name} needs gradients, and the model gives none. Supply them (jac=), or use"
+            " stars, active-stars, kg, active-kg or snowpac.",
+        )
+        require(
+            len(problem.costs) > 1 or not self.needs_low_fidelity,
+            f"{self.name} needs a low fidelity, and the model has only one. Give it a coarse"
+            f" mesh, or use {self.name.removeprefix('bf-')}.",
+        )
+        require(
+            self.max_variables is None or size <= self.max_variables,
+            f"{self.name} takes at most {self.max_variables} variables, not {size}. Give a design"
+            " field fewer with basis=CosineBasis(), or use auto, adam or stars.",
+        )
+        require(
+            problem.space.bounded or not self.needs_bounds,
+            f"{self.name} needs finite bounds on every variable. Give bounds, or use stars,"
+            " active-stars or snowpac.",
+        )
+        require(
+            not problem.constraints or self.takes_constraints,
+            f"{self.name} takes no constraints. Use auto, mma, snowpac or active-kg.",
+        )
+
+    def default_budget(self, problem: Problem) -> float:
+        """The cost to spend when the user names none."""
+        return 2000.0
+
+    def memory(self, problem: Problem) -> float:
+        """Bytes that the state will need, where that can be large."""
+        return 0.0
+
+    @abstractmethod
+    def start(self, problem: Problem) -> S:
+        """The first state. It evaluates nothing."""
+
+    @abstractmethod
+    def step(self, state: S, evaluator: Evaluator) -> S:
+        """One iteration, and one row of the history.
+
+        `state` is a copy, its lists and dicts too, so a step may assign to it freely. Its arrays
+        are shared: write into them only after the step's last evaluation, for any evaluation may
+        abandon the step (the budget is spent, a signal came) and the old state is then stored.
+        """
+
+    def diagnostics(self, state: S, problem: Problem) -> list[Panel]:
+        """The method's own pictures, beyond the columns of the history."""
+        return []

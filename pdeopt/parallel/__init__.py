@@ -1,0 +1,1 @@
+"""The only code that splits communicators or moves batches between ranks."""

@@ -1,0 +1,91 @@
+"""A group of ranks with one built model, and its answers to requests."""
+
+from __future__ import annotations
+
+import traceback
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple, NoReturn
+
+import numpy as np
+
+from pdeopt.errors import InputError, SolveError, require
+from pdeopt.failures import Failure, Failures
+from pdeopt.model import Outcome, Request, Solver
+from pdeopt.parallel.agreement import first_fault
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+
+class Answer(NamedTuple):
+    result: Outcome | Failure
+    retried: bool
+
+
+@dataclass
+class Group:
+    """`comm` joins the group's ranks, apart from the solver's own; None without MPI."""
+
+    solver: Solver
+    comm: MPI.Comm | None = None
+    world_rank: int = 0
+    give_up: Callable[[Failure], NoReturn] | None = None
+
+    def answer(self, requests: list[Request], policy: Failures) -> list[Answer]:
+        """Answer in order, up to the first failure that ends the run. Collective."""
+        answers = []
+        for request in requests:
+            result = self._attempt(request)
+            retry = isinstance(result, Failure) and policy.retry and not result.bad_input
+            if retry:
+                result = self._attempt(replace(request, safe=True))
+            answers.append(Answer(result, retry))
+            if ends_run(answers, policy):
+                break
+        return answers
+
+    def _attempt(self, request: Request) -> Outcome | Failure:
+        outcome, failure = Outcome(np.zeros(0)), None
+        try:
+            returned = self.solver.evaluate(request)
+            if self.comm is None or self.comm.rank == 0:
+                outcome = self._checked(returned, request)
+        except (InputError, SolveError) as error:
+            bad_input = isinstance(error, InputError)
+            failure = Failure(request, self.world_rank, str(error), bad_input=bad_input)
+        except (Exception, SystemExit) as error:
+            cause = f"{type(error).__name__}: {error}"
+            failure = Failure(request, self.world_rank, cause, traceback.format_exc())
+        if self.comm is not None and self.give_up is not None:
+            failure = first_fault(self.comm, failure, self.give_up)
+        return failure or outcome
+
+    def _checked(self, outcome: Outcome, request: Request) -> Outcome:
+        outputs, size = 1 + len(self.solver.constraints), self.solver.space.size
+        values = np.array(outcome.values, dtype=float).ravel()
+        require(
+            values.size == outputs,
+            f"the model returned {values.size} values; the objective and {outputs - 1}"
+            f" constraints make {outputs}.",
+        )
+        if not np.isfinite(values).all():
+            raise SolveError(f"the model returned a NaN or an infinity: {values}")
+        if not request.gradient:
+            return Outcome(values)
+        require(outcome.gradients is not None, "the model returned no gradient.")
+        gradients = np.array(outcome.gradients, dtype=float, ndmin=2)
+        require(
+            gradients.shape == (outputs, size),
+            f"the gradient has the shape {np.shape(outcome.gradients)}; {size} variables and"
+            f" {outputs - 1} constraints need {(size,) if outputs == 1 else (outputs, size)}.",
+        )
+        if not np.isfinite(gradients).all():
+            raise SolveError("the gradient holds a NaN or an infinity")
+        return Outcome(values, gradients)
+
+
+def ends_run(answers: list[Answer], policy: Failures) -> bool:
+    """Whether the last answer is a failure that no count of successes could excuse."""
+    last = answers[-1].result if answers else None
+    return isinstance(last, Failure) and (last.bad_input or not policy.skip)

@@ -1,0 +1,111 @@
+"""Splitting the world into groups, and running one task on rank 0 while all ranks serve it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from typing import TYPE_CHECKING, NoReturn, TypeVar
+
+from pdeopt.errors import InputError, RunError, require
+from pdeopt.failures import Failure, SampleError
+from pdeopt.model import Model
+from pdeopt.parallel.agreement import abort, measure_crowding, portable, together
+from pdeopt.parallel.group import Group
+from pdeopt.parallel.pool import Pool
+from pdeopt.resources import machine_memory, require_memory, use_one_thread
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+T = TypeVar("T")
+
+_LEAST_UNKNOWNS_PER_RANK = 25_000
+_USABLE_MEMORY = 0.8
+
+
+@cache
+def world() -> MPI.Comm:
+    """All ranks, on a communicator that no model uses. The first call is collective."""
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD.Dup()
+
+
+def lead(
+    model: Model,
+    task: Callable[[Pool], T],
+    ranks_per_solve: int | None = None,
+    batch: int = 8,
+    before_abort: Callable[[Failure], None] = lambda failure: None,
+) -> T:
+    """Build the model on every group and run `task` on rank 0. Collective.
+
+    Every rank returns the task's result, or raises its error. `batch` is the usual size of a
+    batch, which guides the default `ranks_per_solve`. `before_abort` runs on a rank whose
+    evaluation failed while the others cannot be reached, just before it ends them.
+    """
+    use_one_thread()
+    comm = world()
+    node_ranks = max(comm.allgather(measure_crowding(comm)))
+    size = comm.bcast(
+        together(comm, lambda: _group_size(model, ranks_per_solve, batch, comm.size, node_ranks))
+    )
+
+    def give_up(failure: Failure) -> NoReturn:
+        with suppress(OSError):
+            before_abort(failure)
+        abort(InputError(failure.cause) if failure.bad_input else SampleError(failure))
+
+    solver_comm, group_comm = _group_communicators(size)
+    solver = together(comm, lambda: model.build(solver_comm))
+    pool = Pool(model, Group(solver, group_comm, comm.rank, give_up), comm)
+    if comm.size == 1:
+        return task(pool)
+    if comm.rank == 0:
+        try:
+            result, error = task(pool), None
+        except BaseException as caught:
+            result, error = None, portable(caught)
+        if not pool.release((result, error)):
+            abort(error or RunError("some ranks did not finish their solves."))
+    else:
+        result, error = pool.serve()
+    if error is not None:
+        raise error
+    return result  # type: ignore[return-value]
+
+
+def choose_group_size(model: Model, batch: int, ranks: int, node_ranks: int) -> int:
+    """One rank a solve, unless memory demands more, or ranks would idle beside a large mesh."""
+    footprint = model.footprint()
+    sizes = [size for size in range(1, ranks + 1) if ranks % size == 0]
+    room = _USABLE_MEMORY * machine_memory()
+    fitting = [size for size in sizes if footprint.memory * node_ranks / size <= room] or [ranks]
+    useful = min(ranks // batch, footprint.unknowns // _LEAST_UNKNOWNS_PER_RANK)
+    return max([fitting[0], *(size for size in fitting if size <= useful)])
+
+
+def _group_size(model: Model, asked: int | None, batch: int, ranks: int, node_ranks: int) -> int:
+    size = choose_group_size(model, batch, ranks, node_ranks) if asked is None else asked
+    require(
+        size >= 1 and ranks % size == 0,
+        f"--ranks-per-solve {size} does not divide the {ranks} ranks of this run. Choose from "
+        + ", ".join(str(k) for k in range(1, ranks + 1) if ranks % k == 0)
+        + ", or start a multiple of it.",
+    )
+    footprint = model.footprint()
+    require_memory(
+        footprint.memory * node_ranks / size,
+        f"a model of {footprint.unknowns:,} unknowns, with {size} of {ranks} ranks to a solve,",
+        "Use a coarser mesh, or more machines with a larger --ranks-per-solve.",
+    )
+    return size
+
+
+@cache
+def _group_communicators(size: int) -> tuple[MPI.Comm, MPI.Comm]:
+    """One for the solver and one to agree on failures; kept, as MPI has only so many."""
+    comm = world()
+    group = comm.Split(comm.rank // size, comm.rank)
+    return group, group.Dup()

@@ -1,0 +1,160 @@
+"""The pool of groups: rank 0 deals requests out, and every rank answers its share."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pdeopt import signals
+from pdeopt.failures import Failure, Failures
+from pdeopt.model import Model, Outcome, Request
+from pdeopt.parallel.agreement import GRACE_SECONDS, together, wait
+from pdeopt.parallel.group import Answer, Group, ends_run
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+_ROUND_SECONDS = 1.0
+
+
+class Pool:
+    """Rank 0's handle on all groups. Without `world` it is one group in this process."""
+
+    def __init__(self, model: Model, group: Group, world: MPI.Comm | None = None) -> None:
+        self.model = model
+        self.solver = group.solver
+        self.ranks = 1 if world is None else world.size
+        self.ranks_per_solve = 1 if group.comm is None else group.comm.size
+        self.groups = self.ranks // self.ranks_per_solve
+        self._group = group
+        self._world: Any = world
+        self._busy: set[int] = set()
+        self._pace: dict[int, float] = {}
+
+    def rounds(self, requests: list[Request]) -> Iterator[list[Request]]:
+        """Cut a batch into parts of about a second, so that failures and signals are seen soon."""
+        first = 0
+        while first < len(requests):
+            last, seconds = first, 0.0
+            while last < len(requests) and seconds < _ROUND_SECONDS:
+                seconds += self._pace.get(requests[last].level, math.inf)
+                last += self.groups
+            yield requests[first:last]
+            first = last
+
+    def evaluate(
+        self, requests: list[Request], policy: Failures
+    ) -> list[tuple[Request, Outcome | Failure, bool]]:
+        """Each request with its result and whether it was retried, in the order given.
+
+        A failure that ends the run comes back alone, without waiting for the other groups.
+        """
+        began = time.perf_counter()
+        shares = self._deal(requests)
+        self._send(
+            {
+                number: ("answer", [requests[row] for row in share], policy)
+                for number, share in enumerate(shares)
+                if share
+            }
+        )
+        own = self._group.answer([requests[row] for row in shares[0]], policy)
+        found: dict[int, Answer] = {}
+        for number, answers in self._replies(own):
+            if ends_run(answers, policy):
+                return [(requests[shares[number][len(answers) - 1]], *answers[-1])]
+            found.update(zip(shares[number], answers, strict=True))
+        pace = (time.perf_counter() - began) / len(shares[0])
+        self._pace.update(dict.fromkeys({request.level for request in requests}, pace))
+        return [(request, *found[row]) for row, request in enumerate(requests)]
+
+    def call(self, method: str, *arguments: Any) -> Any:
+        """Call a method of the solver on the first group's ranks."""
+        self._send({0: ("call", method, arguments)})
+        return self._call(method, arguments)
+
+    def serve(self) -> Any:
+        """Answer rank 0 until it says that the work is over; return what it sent then."""
+        while True:
+            kind, *content = self._receive(0)[1]
+            if kind == "over":
+                return content[0]
+            if kind == "call":
+                try:
+                    self._call(*content)
+                except Exception:  # rank 0 has the same error, and reports it
+                    continue
+            else:
+                self._reply(self._group.answer(*content), content[1])
+
+    def release(self, result: Any) -> bool:
+        """Hand the other ranks the result, unless some are still solving after a short wait."""
+        while self._busy:
+            message = self._receive(limit=GRACE_SECONDS / 2)
+            if message is None:
+                return False
+            self._busy.discard(message[0] // self.ranks_per_solve)
+        self._send(dict.fromkeys(range(self.groups), ("over", result)))
+        return True
+
+    def _deal(self, requests: list[Request]) -> list[list[int]]:
+        """Each group gets a run of neighbours at each level, as these often share a design."""
+        shares: list[list[int]] = [[] for _ in range(self.groups)]
+        levels = np.array([request.level for request in requests])
+        for level in np.unique(levels):
+            runs = np.array_split(np.flatnonzero(levels == level), self.groups)
+            for share, run in zip(shares, runs, strict=True):
+                share.extend(run.tolist())
+        return shares
+
+    def _send(self, orders: dict[int, Any]) -> None:
+        size = self.ranks_per_solve
+        pending = [
+            self._world.isend(order, rank)
+            for number, order in orders.items()
+            for rank in range(max(number * size, 1), (number + 1) * size)
+        ]
+        self._busy |= {number for number, order in orders.items() if order[0] == "answer"} - {0}
+        wait(lambda: all([request.Test() for request in pending]))  # noqa: C419
+
+    def _replies(self, own: list[Answer]) -> Iterator[tuple[int, list[Answer]]]:
+        yield 0, own
+        while self._busy:
+            rank, (answers, signal) = self._receive()
+            self._busy.remove(rank // self.ranks_per_solve)
+            if signal:
+                signals.request_stop(signal)
+            yield rank // self.ranks_per_solve, answers
+
+    def _reply(self, answers: list[Answer], policy: Failures) -> None:
+        if self._world.rank % self.ranks_per_solve:
+            return
+        # A synchronous send tells whether rank 0, perhaps deep in a solve, has heard of a failure.
+        pending = self._world.issend((answers, signals.stop_reason()), 0)
+        limit = GRACE_SECONDS + min(self._world.rank, 4) / 2
+        if not wait(pending.Test, limit if ends_run(answers, policy) else math.inf):
+            failure = answers[-1].result
+            assert isinstance(failure, Failure) and self._group.give_up is not None
+            self._group.give_up(failure)
+
+    def _receive(self, source: int | None = None, limit: float = math.inf) -> Any:
+        from mpi4py import MPI
+
+        status = MPI.Status()
+        origin = MPI.ANY_SOURCE if source is None else source
+        message = wait(lambda: self._world.improbe(origin, status=status), limit)
+        if message is None:
+            return None
+        pending = message.irecv()
+        _, content = wait(lambda: (done := pending.test())[0] and done)  # type: ignore[misc]
+        return status.source, content
+
+    def _call(self, method: str, arguments: tuple[Any, ...]) -> Any:
+        def action() -> Any:
+            return getattr(self.solver, method)(*arguments)
+
+        return action() if self._group.comm is None else together(self._group.comm, action)

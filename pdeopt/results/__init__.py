@@ -1,0 +1,1 @@
+"""The run folder: history, checkpoints, designs, pictures and the report."""
