@@ -1,0 +1,11 @@
+"""Cheap stand-ins for a function: Gaussian processes, polynomials, subspaces and its noise."""
+
+from pdeopt.lazy import lazy_exports
+
+__all__, __getattr__ = lazy_exports(
+    __name__,
+    {
+        "gaussian_process": ["GaussianProcess"],
+        "noise": ["ecnoise", "noise_of"],
+    },
+)

@@ -1,0 +1,190 @@
+"""Gaussian process regression with a squared-exponential kernel and a length for each input."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import lapack
+from scipy.optimize import minimize
+from scipy.spatial.distance import cdist
+
+from pdeopt.arrays import Matrix, Vector
+
+# A share of the signal's variance on the diagonal, which lets points repeat without noise.
+_JITTER = 1e-10
+# The deviations of the log lengths' prior: of their mean, and of each about that mean.
+_COMMON_DOUBT, _OWN_DOUBT = 1.5, 1.0
+
+
+class GaussianProcess:
+    """The posterior given `values` (N,) at `points` (N, n), for fixed hyperparameters.
+
+    k(x, x') = signal exp(-|(x - x') / lengths|^2 / 2). `hyperparameters` (n + 2,) holds the
+    logarithms of the lengths, of the signal's variance and of a noise variance that all points
+    share, each in the data's own units. `variances` is the known noise of each point, which adds to
+    that. The prior mean, `level`, is the most likely constant.
+    """
+
+    def __init__(
+        self, points: Matrix, values: Vector, hyperparameters: Vector, variances: ArrayLike = 0.0
+    ) -> None:
+        self.points, self.values, self.hyperparameters = points, values, hyperparameters
+        self.lengths = np.exp(hyperparameters[:-2])
+        self.signal, self.noise = (float(entry) for entry in np.exp(hyperparameters[-2:]))
+        self.variances = np.broadcast_to(np.asarray(variances, dtype=float), values.shape)
+        self._kernel = self.kernel(points, points)
+        self._factor = _cholesky(self._kernel, self.variances + self.noise, self.signal)
+        centre = values.mean()
+        ones, centred = self._solve(np.column_stack([np.ones_like(values), values - centre])).T
+        shift = centred.sum() / ones.sum()
+        self.level = float(centre + shift)
+        self._coefficients = centred - shift * ones
+
+    @classmethod
+    def fit(
+        cls,
+        points: Matrix,
+        values: Vector,
+        variances: ArrayLike | None = None,
+        start: Vector | None = None,
+        *,
+        iterations: int = 40,
+        learn_noise: bool | None = None,
+    ) -> GaussianProcess:
+        """Choose the hyperparameters by marginal likelihood, under a weak prior on the lengths.
+
+        The shared noise is learnt if `variances` is None, or if `learn_noise` says so. `start` is
+        an earlier fit's `hyperparameters`; from there a few `iterations` do.
+        """
+        learn = variances is None if learn_noise is None else learn_noise
+        known = np.asarray(0.0 if variances is None else variances, dtype=float)
+        usual, lower, upper = _ranges(points, values, known, learn)
+
+        def loss(offsets: Vector) -> tuple[float, Vector]:
+            process = cls(points, values, usual + offsets, known)
+            common = offsets[:-2].mean()
+            own = (offsets[:-2] - common) / _OWN_DOUBT
+            prior = (own @ own + (common / _COMMON_DOUBT) ** 2) / 2
+            gradient = -process.likelihood_gradient()
+            gradient[:-2] += own / _OWN_DOUBT + common / _COMMON_DOUBT**2 / own.size
+            # Without the values' unit, so that the test for stopping sees the same at any scale.
+            return prior - process.log_likelihood - values.size * usual[-2] / 2, gradient
+
+        first = np.clip(np.zeros_like(usual) if start is None else start - usual, lower, upper)
+        found = minimize(
+            loss,
+            first,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=np.column_stack([lower, upper]),
+            options={"maxiter": iterations, "maxls": 8, "ftol": 1e-5, "gtol": 1e-2},
+        )
+        return cls(points, values, usual + found.x, known)
+
+    def with_points(
+        self, points: Matrix, values: Vector, variances: ArrayLike = 0.0
+    ) -> GaussianProcess:
+        """The posterior after further observations, with the same hyperparameters."""
+        return GaussianProcess(
+            np.vstack([self.points, points]),
+            np.concatenate([self.values, values]),
+            self.hyperparameters,
+            np.concatenate([self.variances, np.broadcast_to(variances, len(values))]),
+        )
+
+    def kernel(self, first: Matrix, second: Matrix) -> Matrix:
+        """The prior covariance between two sets of points."""
+        matrix = cdist(first / self.lengths, second / self.lengths, "sqeuclidean")
+        # Far entries would be subnormal numbers, which slow every later product.
+        np.minimum(matrix, 200.0, out=matrix)
+        matrix *= -0.5
+        np.exp(matrix, out=matrix)
+        matrix *= self.signal
+        return matrix
+
+    def mean(self, points: Matrix) -> Vector:
+        """The posterior mean at each row of `points`."""
+        return self.level + self.kernel(points, self.points) @ self._coefficients
+
+    def variance(self, points: Matrix) -> Vector:
+        """The posterior variance of the function, without an observation's noise."""
+        return np.maximum(self.signal - np.sum(self._whitened(points) ** 2, axis=0), 0.0)
+
+    def covariance(self, points: Matrix, others: Matrix | None = None) -> Matrix:
+        """The posterior covariance among `points`, or between them and `others`."""
+        whitened = self._whitened(points)
+        matrix = self.kernel(points, points if others is None else others)
+        matrix -= whitened.T @ (whitened if others is None else self._whitened(others))
+        return matrix
+
+    def gradient(self, points: Matrix) -> Matrix:
+        """The gradient of the posterior mean, a row for each point."""
+        terms = self.kernel(points, self.points) * self._coefficients
+        return self._slopes(terms, points)
+
+    def variance_gradient(self, points: Matrix) -> Matrix:
+        """The gradient of the posterior variance, a row for each point."""
+        cross = self.kernel(points, self.points)
+        return -2 * self._slopes(cross * self._solve(cross.T).T, points)
+
+    def weights(self, points: Matrix) -> Matrix:
+        """Rows w = (K + diag v)^-1 k(x), so that the mean is level + w . (values - level)."""
+        return self._solve(self.kernel(self.points, points)).T
+
+    @property
+    def log_likelihood(self) -> float:
+        """The logarithm of the marginal likelihood of the values."""
+        misfit = (self.values - self.level) @ self._coefficients
+        volume = 2 * np.log(np.diag(self._factor)).sum()
+        return float(-(misfit + volume + self.values.size * np.log(2 * np.pi)) / 2)
+
+    def likelihood_gradient(self) -> Vector:
+        """The derivatives of `log_likelihood` by the hyperparameters."""
+        triangle = lapack.dpotri(self._factor, lower=True)[0]
+        excess = np.outer(self._coefficients, self._coefficients) - triangle - triangle.T
+        excess.flat[:: len(excess) + 1] += np.diag(triangle)
+        trace = np.trace(excess)
+        excess *= self._kernel
+        scaled = (self.points - self.points.mean(axis=0)) / self.lengths
+        sums = excess.sum(axis=1)
+        by_length = sums @ scaled**2 - np.sum(scaled * (excess @ scaled), axis=0)
+        by_signal = sums.sum() + _JITTER * self.signal * trace
+        return np.concatenate([by_length, [by_signal / 2, self.noise * trace / 2]])
+
+    def _solve(self, right: Matrix) -> Matrix:
+        return lapack.dpotrs(self._factor, right, lower=True)[0]
+
+    def _whitened(self, points: Matrix) -> Matrix:
+        cross = self.kernel(points, self.points).T
+        return lapack.dtrtrs(self._factor, cross, lower=True, overwrite_b=True)[0]
+
+    def _slopes(self, terms: Matrix, points: Matrix) -> Matrix:
+        """The gradient of each row's sum, where entry j is a multiple of k(x, x_j)."""
+        return (terms @ self.points - terms.sum(axis=1)[:, None] * points) / self.lengths**2
+
+
+def _cholesky(kernel: Matrix, noise: Vector, signal: float) -> Matrix:
+    for jitter in _JITTER * 100.0 ** np.arange(6):
+        matrix = kernel.copy()
+        matrix.flat[:: len(matrix) + 1] += noise + jitter * signal
+        factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
+        if not failed and np.isfinite(factor[-1, -1]):
+            return factor
+    raise ValueError("a Gaussian process needs finite points and finite variances of 0 or more.")
+
+
+def _ranges(
+    points: Matrix, values: Vector, known: Vector, learn_noise: bool
+) -> tuple[Vector, Vector, Vector]:
+    """The usual hyperparameters for data of this extent, and the bounds on offsets from them."""
+    size = points.shape[1]
+    extent = np.ptp(points, axis=0)
+    extent = np.where(extent > 0, extent, extent.max() or 1.0)
+    # Distances in a box grow as the root of its dimension, and so do useful lengths.
+    lengths = 0.3 * np.sqrt(size) * extent
+    least = (1e-12 * np.abs(values).max()) ** 2 or 1e-60
+    spread = max(values.var(), least, 1e-2 * float(known.min()))
+    usual = np.log(np.concatenate([lengths, [spread, spread * (0.03 if learn_noise else 1e-14)]]))
+    lower = np.log([*[0.02] * size, 1e-3, 1e-9 if learn_noise else 1.0])
+    upper = np.log([*[200.0] * size, 1e4, 50.0 if learn_noise else 1.0])
+    return usual, lower, upper
