@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
@@ -31,9 +31,10 @@ class Case(Settings):
 
     `optimizer` is a method or its name. `risk` is the objective's measure, or a dict of measures
     by output ("objective", or a constraint's name); the default is the mean. `start` is a design,
-    a design file or a run folder. `basis` gives a design field few variables. `final_samples`
-    fresh samples judge the result. `noise` is the deviation of one value of the objective, if
-    known. A checkpoint is written every `checkpoint_seconds`.
+    a design file or a run folder. `basis` gives a design field few variables; "auto", or an
+    optimizer's name alone, takes one if the method needs it. `final_samples` fresh samples judge
+    the result. `noise` is the deviation of one value of the objective, if known. A checkpoint is
+    written every `checkpoint_seconds`.
     """
 
     model: Model
@@ -41,7 +42,7 @@ class Case(Settings):
     budget: Positive | None = None
     risk: RiskMeasure | dict[str, RiskMeasure] = Mean()
     start: str | Path | tuple[float, ...] | float | None = None
-    basis: Basis | None = None
+    basis: Basis | Literal["auto"] | None = None
     failures: Failures | None = None
     final_samples: Count | None = None
     noise: NonNegative | None = None
@@ -74,7 +75,7 @@ class Case(Settings):
     def search(self, pool: Pool) -> Search:
         """The optimizer at its start, once it is clear that it can solve the problem."""
         space = self._space(pool.solver.space)
-        variables = Variables(space, self.basis or self._needed_basis(space))
+        variables = Variables(space, self._basis(space))
         problem = self._problem(pool, variables)
         optimizer = self.method.for_problem(problem)
         optimizer.check(problem)
@@ -100,11 +101,14 @@ class Case(Settings):
             raise InputError(f"start must hold {space.size} finite numbers, or one for all.")
         return replace(space, start=space.clip(np.broadcast_to(start, space.size)))
 
-    def _needed_basis(self, space: DesignSpace) -> Basis | None:
+    def _basis(self, space: DesignSpace) -> Basis | None:
         """A name alone must work, so a method for few variables then gets a field in a basis."""
-        most = self.method.field_variables
-        if isinstance(self.optimizer, str) and space.points is not None and most:
-            return CosineBasis(most) if space.size > most else None
+        if isinstance(self.basis, Basis):
+            return self.basis
+        terms = self.method.field_variables
+        wanted = self.basis == "auto" or isinstance(self.optimizer, str)
+        if wanted and terms and space.points is not None and space.size > terms:
+            return CosineBasis(terms)
         return None
 
     def _problem(self, pool: Pool, variables: Variables) -> Problem:

@@ -71,7 +71,7 @@ class Search:
         evaluator.budget = self.budget * (self.stage + 1) / self._stages
         evaluator.rng = Stream(evaluator.stream.seed, "method").rng(self.iteration)
         try:
-            state = self.optimizer.step(_working_copy(self.state), evaluator)
+            state = self.optimizer.advance(_working_copy(self.state), evaluator)
         except BudgetSpent:
             return False
         if not np.isfinite(state.design).all():

@@ -104,6 +104,8 @@ def _conform(value: Any, hint: Any) -> Any:
 def _conform_tuple(value: Any, parts: tuple[Any, ...]) -> Any:
     if not (isinstance(value, tuple | list) or (isinstance(value, np.ndarray) and value.ndim)):
         return _REFUSED
+    if parts == (float, ...) and set(map(type, value)) <= {float, np.float64}:
+        return tuple(map(float, value))  # a whole design: spare it the check of each number
     if parts[-1] is ...:
         parts = parts[:1] * len(value)
     if len(parts) != len(value):

@@ -1,4 +1,4 @@
-"""The methods. Each is frozen settings with `start` and `step`; see `base`."""
+"""The methods. Each is frozen settings with `start` and `advance`; see `base`."""
 
 from pdeopt.errors import unknown
 from pdeopt.lazy import lazy_exports

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, ClassVar, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
 from pdeopt.arrays import Vector
 from pdeopt.errors import require
@@ -31,6 +32,8 @@ class State:
     objective: float = math.nan
     """The method's own latest estimate, for the history."""
     converged: bool = False
+    infeasible: bool = False
+    """The method's verdict that it has found no design that meets the constraints."""
     message: str = ""
     """Why it stopped, or a verdict that the user must see."""
     log: dict[str, float] = field(default_factory=dict)
@@ -55,6 +58,12 @@ class Optimizer(Settings, ABC, Generic[S]):
     """For a method of few variables: the terms of the basis that its name alone gives a field."""
     survives_failures: ClassVar[bool] = False
     """Whether failed evaluations are skipped unless the case says otherwise."""
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        """Given a function, the class itself serves as `method=` of SciPy, with its defaults."""
+        if args and callable(args[0]):
+            return cls()(*args, **kwargs)
+        return super().__new__(cls, *args, **kwargs)
 
     @property
     def batch_size(self) -> int:
@@ -106,7 +115,7 @@ class Optimizer(Settings, ABC, Generic[S]):
         """The first state. It evaluates nothing."""
 
     @abstractmethod
-    def step(self, state: S, evaluator: Evaluator) -> S:
+    def advance(self, state: S, evaluator: Evaluator) -> S:
         """One iteration, and one row of the history.
 
         `state` is a copy, its lists and dicts too, so a step may assign to it freely. Its arrays
@@ -117,3 +126,9 @@ class Optimizer(Settings, ABC, Generic[S]):
     def diagnostics(self, state: S, problem: Problem) -> list[Panel]:
         """The method's own pictures, beyond the columns of the history."""
         return []
+
+    def __call__(self, fun: Callable[..., Any], x0: Vector, **keywords: Any) -> Any:
+        """Serve as `method=` of `scipy.optimize.minimize`."""
+        from pdeopt.scipy_interface import scipy_method
+
+        return scipy_method(self, fun, x0, **keywords)

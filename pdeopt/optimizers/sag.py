@@ -1,0 +1,85 @@
+"""The stochastic average gradient, and its bi-fidelity form."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pdeopt.errors import require
+from pdeopt.evaluator import Evaluator
+from pdeopt.model import HIGH, LOW
+from pdeopt.optimizers.stochastic import StochasticGradient, StochasticState, answered, record
+from pdeopt.problem import Problem
+from pdeopt.settings import Count
+
+
+@dataclass(frozen=True, kw_only=True)
+class SAG(StochasticGradient):
+    """Stochastic average gradient: the mean of a table of gradients, a few renewed each step.
+
+    Algorithm 2. The table has a row for each of `samples` (N) fixed samples, and begins at zero.
+    A step renews `high_samples` (N_h) rows, and costs N_h.
+    """
+
+    name = "sag"
+
+    samples: Count = 32
+    high_samples: Count = 8
+
+    @property
+    def batch_size(self) -> int:
+        return self.high_samples
+
+    @property
+    def renewed(self) -> dict[int, int]:
+        """How many rows each fidelity renews in a step."""
+        return {HIGH: self.high_samples}
+
+    def validate(self) -> None:
+        count = sum(self.renewed.values())
+        require(
+            count <= self.samples,
+            f"{self.name}: a step renews {count} gradients, but the table holds only"
+            f" samples={self.samples}. Raise samples, or renew fewer.",
+        )
+
+    def memory(self, problem: Problem) -> float:
+        return 8.0 * self.samples * problem.space.size
+
+    def start(self, problem: Problem) -> StochasticState:
+        table = np.zeros((self.samples, problem.space.size))
+        return StochasticState(design=problem.space.start, estimator={"table": table})
+
+    def advance(self, state: StochasticState, evaluator: Evaluator) -> StochasticState:
+        problem, table = evaluator.problem, state.estimator["table"]
+        evaluator.reserve(sum(problem.costs[level] * n for level, n in self.renewed.items()))
+        waiting, updates = evaluator.rng.permutation(self.samples), []
+        for level, count in self.renewed.items():
+            rows, waiting = waiting[:count], waiting[count:]
+            gradients, batch = self._gradients(state, evaluator, state.design, rows, level)
+            updates.append((rows[answered(gradients)], gradients[answered(gradients)]))
+            if level == HIGH:
+                record(state, problem, batch.values)
+        for rows, gradients in updates:
+            table[rows] = gradients
+        self._move(state, problem, table.mean(axis=0))
+        return state
+
+
+@dataclass(frozen=True, kw_only=True)
+class BFSAG(SAG):
+    """Bi-fidelity SAG: most of the table is renewed by the coarse model.
+
+    Algorithm 4. A step also renews `low_samples` (N_l) other rows at low fidelity, and costs
+    N_h + gamma N_l.
+    """
+
+    name = "bf-sag"
+    needs_low_fidelity = True
+
+    samples: Count = 100
+    high_samples: Count = 5
+    low_samples: Count = 45
+
+    @property
+    def renewed(self) -> dict[int, int]:
+        return {LOW: self.low_samples, HIGH: self.high_samples}

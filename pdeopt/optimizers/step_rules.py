@@ -1,0 +1,75 @@
+"""Step rules: each turns a direction into a move, whichever estimator gave the direction."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
+
+from pdeopt.arrays import Vector
+from pdeopt.model import DesignSpace
+
+Rule = Literal["fixed", "adagrad", "adam", "distance"]
+Memory = dict[str, Any]
+
+_FIRST_MOVE = 0.05  # of each variable's span, when no step is given
+
+
+def fixed(
+    direction: Vector, design: Vector, step: float | None, space: DesignSpace, memory: Memory
+) -> Vector:
+    """eta h. Without a step, eta is chosen so that the first move is a small share of the span."""
+    if step is None and not memory.get("step"):
+        memory["step"] = _ratio(_FIRST_MOVE, _size(direction / space.span, space))
+    return (step or memory["step"]) * direction
+
+
+def adagrad(
+    direction: Vector, design: Vector, step: float | None, space: DesignSpace, memory: Memory
+) -> Vector:
+    """eta h / sqrt(sum of h^2), for each variable."""
+    memory["squares"] = memory.get("squares", 0.0) + direction**2
+    return (step or 2 * _FIRST_MOVE * space.span) * _ratio(direction, np.sqrt(memory["squares"]))
+
+
+def adam(
+    direction: Vector, design: Vector, step: float | None, space: DesignSpace, memory: Memory
+) -> Vector:
+    """eta m / sqrt(v), from running means of h and h^2. Without a step, eta falls slowly."""
+    count = memory["count"] = memory.get("count", 0) + 1
+    memory["mean"] = 0.9 * memory.get("mean", 0.0) + 0.1 * direction
+    memory["squares"] = 0.999 * memory.get("squares", 0.0) + 0.001 * direction**2
+    mean = memory["mean"] / (1 - 0.9**count)
+    root = np.sqrt(memory["squares"] / (1 - 0.999**count))
+    length = step or _FIRST_MOVE * space.span / np.sqrt(1 + count / 100)
+    # The guard against rounding noise is relative, so that the objective's scale does not matter.
+    return length * _ratio(mean, root + 1e-10 * root.max())
+
+
+def distance(
+    direction: Vector, design: Vector, step: float | None, space: DesignSpace, memory: Memory
+) -> Vector:
+    """Distance over gradients: eta = the farthest distance from the start / sqrt(sum of |h|^2).
+
+    Lengths are shares of the span, and `step` is that of the first move.
+    """
+    scaled = direction * space.span
+    travelled = _size((design - memory.setdefault("origin", design)) / space.span, space)
+    memory["reach"] = max(memory.get("reach", step or _FIRST_MOVE), travelled)
+    # A variable that presses on its bound cannot move, so its gradient must not slow the others.
+    pressing = np.where(direction > 0, design <= space.lower, design >= space.upper)
+    memory["squares"] = memory.get("squares", 0.0) + _size(scaled * ~pressing, space) ** 2
+    return space.span * scaled * _ratio(memory["reach"], np.sqrt(memory["squares"]))
+
+
+RULES: dict[str, Callable[[Vector, Vector, float | None, DesignSpace, Memory], Vector]] = {
+    rule.__name__: rule for rule in (fixed, adagrad, adam, distance)
+}
+
+
+def _size(vector: Vector, space: DesignSpace) -> float:
+    return float(np.sqrt(space.weights @ vector**2 / space.weights.sum()))
+
+
+def _ratio(top: Any, bottom: Any) -> Any:
+    """top / bottom, and 0 where the bottom is 0."""
+    return top / np.where(bottom > 0, bottom, np.inf)

@@ -1,0 +1,90 @@
+"""What the stochastic gradient methods share: sampled gradients, a step rule and the bounds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pdeopt.arrays import Array, Indices, Mask, Matrix, Vector
+from pdeopt.model import HIGH
+from pdeopt.optimizers.base import Optimizer, State
+from pdeopt.optimizers.loss import loss_gradients
+from pdeopt.optimizers.step_rules import RULES, Rule
+from pdeopt.settings import Positive
+
+if TYPE_CHECKING:
+    from pdeopt.evaluator import Batch, Evaluator
+    from pdeopt.problem import Problem
+
+
+@dataclass(kw_only=True)
+class StochasticState(State):
+    """What the estimator, the step rule and the loss each remember."""
+
+    estimator: dict[str, Any] = field(default_factory=dict)
+    rule: dict[str, Any] = field(default_factory=dict)
+    loss: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True)
+class StochasticGradient(Optimizer[StochasticState]):
+    """A gradient estimator, which each subclass is, times a step rule.
+
+    `step` is eta. `rule` is by default "fixed" when a step is given, and otherwise "distance",
+    which scales itself. `penalty` is kappa of the squared violations, by default scaled to the
+    first gradients.
+    """
+
+    columns = ("violation",)
+
+    step: Positive | None = None
+    rule: Rule | None = None
+    penalty: Positive | None = None
+
+    def start(self, problem: Problem) -> StochasticState:
+        return StochasticState(design=problem.space.start)
+
+    def _gradients(
+        self,
+        state: StochasticState,
+        evaluator: Evaluator,
+        designs: Array,
+        samples: Indices,
+        level: int = HIGH,
+    ) -> tuple[Matrix, Batch]:
+        """The loss gradient h of each sample, NaN where it failed, and the batch behind them."""
+        batch = evaluator.evaluate(designs, samples, level)
+        return loss_gradients(batch, level, evaluator.problem, self.penalty, state.loss), batch
+
+    def _move(self, state: StochasticState, problem: Problem, direction: Vector) -> None:
+        """Step against the direction by the rule, and project onto the bounds."""
+        space = problem.space
+        rule = RULES[self.rule or ("distance" if self.step is None else "fixed")]
+        move = rule(direction / space.weights, state.design, self.step, space, state.rule)
+        state.design = space.clip(state.design - move)
+        if not problem.random and not direction.any():
+            state.converged, state.message = True, "the gradient is zero"
+
+
+def record(state: StochasticState, problem: Problem, values: Matrix) -> None:
+    """Put the mean of this iteration's high-fidelity values into the history."""
+    mean = row_mean(values, np.nan)
+    state.objective = float(mean[0])
+    state.log = {"violation": problem.violation(mean)} if problem.constraints else {}
+
+
+def answered(rows: Matrix) -> Mask:
+    return np.isfinite(rows[:, 0])
+
+
+def row_mean(rows: Matrix, otherwise: float = 0.0) -> Vector:
+    """The mean of the rows that did not fail."""
+    good = rows[answered(rows)]
+    return good.mean(axis=0) if len(good) else np.full(rows.shape[1], otherwise)
+
+
+def sized(setting: int | None, usual: int, problem: Problem, least: int = 1) -> int:
+    """A number of samples: as set, or the usual one, or the least where all samples are equal."""
+    return setting or (usual if problem.random else least)
