@@ -172,6 +172,8 @@ class _Run:
         elif (violations > self._options.constraint_tolerance + 3 * errors[1:]).any():
             status = Status.INFEASIBLE if status <= Status.LIMIT else status
             message = f"infeasible: the constraints are violated by {maxcv:.3g}; {message}"
+        elif search.state.infeasible and self._noisy_values and status <= Status.LIMIT:
+            status, message = Status.INFEASIBLE, f"no feasible design was found; {message}"
         if box.failed:
             message += f" ({box.failed} of {box.calls} calls failed)"
         return OptimizeResult(

@@ -1,0 +1,1 @@
+"""Ordinary differential equations: tracing, compiled integration, and adjoints of averages."""

@@ -1,0 +1,202 @@
+"""An ODE's Runge-Kutta steps and their adjoint, compiled by Numba and kept on disk."""
+
+import inspect
+import shutil
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+from importlib.util import module_from_spec, spec_from_file_location
+from pathlib import Path
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pdeopt.arrays import Array, Matrix, Vector
+from pdeopt.code_cache import cache_entry
+from pdeopt.errors import InputError, SolveError, require
+from pdeopt.models.ode.tracing import FUNCTIONS, Symbol, Tape, code_of
+from pdeopt.results.files import write_text
+
+_SOURCE = """\
+import numpy as np
+from numba import njit
+
+
+@njit("void(f8[:, ::1], f8[::1], f8, f8[::1])", cache=True, error_model="numpy")
+def integrate(states, parameters, dt, integrals):
+    for i in range(len(states) - 1):
+        {step}
+
+
+@njit("void(f8[:, ::1], f8[::1], f8, i8, f8[:, :, ::1])", cache=True, error_model="numpy")
+def pull_back(states, parameters, dt, steps, adjoints):
+    for w in range(len(adjoints)):
+        for i in range(min((w + 1) * steps, len(states) - 1) - 1, w * steps - 1, -1):
+            {stages}
+            for r in range(adjoints.shape[1]):
+                {reverse}
+"""
+
+
+class Trajectory(NamedTuple):
+    """`states` (steps + 1, n) at intervals of `dt`, and the time `averages` of the integrands."""
+
+    states: Matrix
+    parameters: Vector
+    dt: float
+    averages: Vector
+
+    @property
+    def steps(self) -> int:
+        return len(self.states) - 1
+
+    @property
+    def horizon(self) -> float:
+        return self.steps * self.dt
+
+
+class Derivatives(NamedTuple):
+    """For each window and row, by its first state (n), by the parameters, and by log(dt)."""
+
+    state: Array
+    parameters: Array
+    stretch: Matrix
+
+
+class Flow:
+    """du/dt = rhs(u) for `size` states by classical Runge-Kutta, which also integrates outputs.
+
+    Each function gets the state, and as keywords those of the `parameters` that it names.
+    """
+
+    def __init__(
+        self,
+        rhs: Callable[..., Any],
+        integrands: Mapping[str, Callable[..., Any]],
+        size: int,
+        parameters: Sequence[str],
+    ) -> None:
+        self.size, self.outputs = size, len(integrands)
+        self._kernels = _compiled(_source(rhs, integrands, size, parameters))
+
+    def integrate(
+        self, start: Vector, parameters: Vector, duration: float, dt: float
+    ) -> Trajectory:
+        """The step is shortened to divide the duration, which must be positive."""
+        steps = step_count(duration, dt)
+        states, integrals = np.empty((steps + 1, self.size)), np.zeros(self.outputs)
+        states[0], dt = start, duration / steps
+        self._kernels.integrate(states, parameters, dt, integrals)
+        if not np.isfinite(states[-1]).all():
+            time = dt * np.argmin(np.isfinite(states).all(axis=1))
+            raise SolveError(
+                f"the trajectory diverged after a time of {time:.4g}, with a step of {dt:.4g}."
+                " Use a smaller time_step, or bounds within which the solution stays finite."
+            )
+        return Trajectory(states, parameters, dt, integrals / duration)
+
+    def pull_back(self, trajectory: Trajectory, steps: int, seeds: Matrix) -> Derivatives:
+        """Run the discrete adjoint backward over each window of `steps` steps, on its own.
+
+        A row of `seeds` (rows, n + outputs) weighs the window's last state and its integrals.
+        """
+        seeded = self.size + self.outputs
+        windows = -(-trajectory.steps // steps)
+        adjoints = np.zeros((windows, len(seeds), seeded + trajectory.parameters.size + 1))
+        adjoints[..., :seeded] = seeds
+        states, parameters, dt, _ = trajectory
+        self._kernels.pull_back(states, parameters, dt, steps, adjoints)
+        return Derivatives(
+            adjoints[..., : self.size], adjoints[..., seeded:-1], dt * adjoints[..., -1]
+        )
+
+
+def step_count(duration: float, dt: float) -> int:
+    return max(1, int(np.ceil(duration / dt - 1e-9)))
+
+
+def _source(
+    rhs: Callable[..., Any],
+    integrands: Mapping[str, Callable[..., Any]],
+    size: int,
+    names: Sequence[str],
+) -> str:
+    """A module with one step and its adjoint written out, so that both run in registers."""
+    tape = Tape()
+    u = tape.inputs(f"states[i, {j}]" for j in range(size))
+    parameters = tape.inputs(f"parameters[{j}]" for j in range(len(names)))
+    dt = tape.record("dt")
+    given = dict(zip(names, parameters, strict=True))
+
+    def rates(state: np.ndarray) -> np.ndarray:
+        outputs = (_trace(name, each, state, given, 1) for name, each in integrands.items())
+        return np.concatenate([_trace("rhs", rhs, state, given, size), *outputs])
+
+    k1 = rates(u)
+    k2 = rates(u + k1[:size] * (0.5 * dt))
+    k3 = rates(u + k2[:size] * (0.5 * dt))
+    k4 = rates(u + k3[:size] * dt)
+    change = (k1 + 2 * (k2 + k3) + k4) * (dt / 6)
+    results = [*(u + change[:size]), *change[size:]]
+    targets = [f"states[i + 1, {j}] =" for j in range(size)]
+    targets += [f"integrals[{j}] +=" for j in range(len(integrands))]
+    step = _assignments(tape, targets, results)
+
+    seeds = tape.inputs(f"adjoints[w, r, {j}]" for j in range(len(results)))
+    derivatives = tape.pull_back(results, list(seeds), [*u, *parameters, dt])
+    targets = [f"adjoints[w, r, {j}] =" for j in range(size)]
+    targets += [f"adjoints[w, r, {len(results) + j}] +=" for j in range(len(names) + 1)]
+    backward, shared = _assignments(tape, targets, derivatives), set(step)
+    return _SOURCE.format(
+        step=f"\n{' ' * 8}".join(step),
+        stages=f"\n{' ' * 12}".join(line for line in backward if line in shared),
+        reverse=f"\n{' ' * 16}".join(line for line in backward if line not in shared),
+    )
+
+
+def _assignments(tape: Tape, targets: list[str], values: list[Any]) -> list[str]:
+    pairs = zip(targets, values, strict=True)
+    return [*tape.lines(values), *(f"{target} {code_of(value)}" for target, value in pairs)]
+
+
+def _trace(
+    name: str, function: Callable[..., Any], state: np.ndarray, given: dict[str, Any], size: int
+) -> np.ndarray:
+    try:
+        wanted = inspect.signature(function).parameters
+        takes_all = any(each.kind is each.VAR_KEYWORD for each in wanted.values())
+        keywords = {key: value for key, value in given.items() if takes_all or key in wanted}
+        values = np.array(function(state.copy(), **keywords), dtype=object).ravel()
+        values[:] = [each if isinstance(each, Symbol) else float(each) for each in values]
+    except (TypeError, ValueError, IndexError, AttributeError) as error:
+        raise InputError(
+            f"{name} cannot be compiled: {error}. It gets {state.size} states and, by name, any of"
+            f" the parameters {', '.join(given)}. It may use arithmetic, abs and NumPy's"
+            f" {', '.join(FUNCTIONS)}, but no math module, comparison or array of floats to fill"
+            " (return a list, or fill np.zeros_like(u))."
+        ) from None
+    require(values.size == size, f"{name} returned {values.size} values, and must return {size}.")
+    return values
+
+
+@cache
+def _compiled(source: str) -> ModuleType:
+    """Compile under a lock, so that of many ranks and runs one works and the others load."""
+    with cache_entry(source) as folder:
+        path = folder / f"pdeopt_ode_{folder.name}.py"
+        if not path.exists() or path.read_bytes() != source.encode():
+            write_text(path, source)
+        try:
+            return _imported(path)
+        except Exception:  # a damaged cache entry fails in many ways
+            shutil.rmtree(folder / "__pycache__", ignore_errors=True)
+            return _imported(path)
+
+
+def _imported(path: Path) -> ModuleType:
+    spec = spec_from_file_location(path.stem, path)
+    assert spec is not None and spec.loader is not None
+    module = sys.modules[path.stem] = module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
