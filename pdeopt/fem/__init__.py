@@ -1,0 +1,1 @@
+"""Finite elements: PETSc solvers, compiled forms, filters and design maps."""
