@@ -8,7 +8,16 @@ __all__, __getattr__ = lazy_exports(
         "distributions": ["LogNormal", "Normal", "Uniform"],
         "estimators": ["MonteCarlo"],
         "fields": ["GaussianField", "LogNormalField"],
-        "risk": ["Mean"],
+        "risk": [
+            "CVaR",
+            "FailureProbability",
+            "Mean",
+            "MeanPlusDeviation",
+            "MeanPlusVariance",
+            "Quantile",
+            "Variance",
+        ],
+        "multilevel": ["Multifidelity", "Multilevel"],
         "sampling": ["Sample", "Stream"],
     },
 )

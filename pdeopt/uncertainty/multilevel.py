@@ -1,0 +1,233 @@
+"""Estimators that let many coarse solves take the noise out of a few fine ones."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from itertools import combinations, pairwise
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pdeopt.arrays import Array, Indices, Matrix, Vector
+from pdeopt.errors import RunError, require
+from pdeopt.settings import Natural
+from pdeopt.uncertainty.estimators import MonteCarlo, SamplingEstimator
+from pdeopt.uncertainty.risk import RiskMeasure
+
+if TYPE_CHECKING:
+    from pdeopt.evaluator import Evaluator
+    from pdeopt.problem import Problem
+
+_LEAST_TO_FIT = 6  # blocks; a weight fitted to fewer adds more noise than it removes
+_SURE_ERROR = 32  # samples; an allocation keeps so many where it can, for the error's sake
+_LEAST_PILOT = 8
+
+
+@dataclass(frozen=True)
+class LevelEstimator(SamplingEstimator):
+    """`samples` holds a number for each of the model's levels, from the finest; 0 skips one."""
+
+    samples: tuple[Natural, ...] = (32, 320)
+
+    def validate(self) -> None:
+        require(
+            len(self.samples) > 1 and self.samples[0] > 0,
+            f"{type(self).__name__}: samples={self.samples} needs a number for each of two or more"
+            " levels, from the finest, which cannot be 0.",
+        )
+
+    @property
+    def levels(self) -> list[int]:
+        """The levels in use."""
+        return [level for level, count in enumerate(self.samples) if count]
+
+    def check(self, problem: Problem) -> None:
+        self._require_levels(problem, len(self.samples))
+        super().check(problem)
+        for risk in problem.risks if problem.random else ():
+            risk.require_samples(min(filter(None, self.samples)), "the samples of every level")
+
+    def allocate(
+        self, evaluator: Evaluator, design: Vector, budget: float, pilot: int | None = None
+    ) -> SamplingEstimator:
+        """Solve `pilot` samples at every level, and plan the best use of the rest of the budget.
+
+        The plan minimizes the sum of the outputs' squared errors, each relative to that of plain
+        Monte Carlo. It skips levels that do not pay, and is `MonteCarlo` if none does.
+        """
+        problem, costs = evaluator.problem, np.array(evaluator.problem.costs)
+        self._require_levels(problem, 2)
+        options = {"common": self.common, "scheme": self.scheme, "blocks": self.blocks}
+        if not problem.random:
+            return MonteCarlo(1)
+        neediest = max(problem.risks, key=lambda risk: risk.least_samples)
+        least = max(neediest.least_samples, _LEAST_PILOT)
+        pilot = pilot or max(least, min(int(0.1 * budget / costs.sum()), 100))
+        require(pilot >= least, f"the pilot needs at least {least} samples, not {pilot}.")
+        needed = int(np.ceil(pilot * costs.sum() + least))
+        require(
+            budget >= needed,
+            f"a pilot of {pilot} samples and an estimate of {neediest} need a budget of at least"
+            f" {needed}, not {budget:g}.",
+        )
+        budget -= pilot * costs.sum()
+        least = max(least, min(_SURE_ERROR, int(budget / 2)))
+        trial = Multifidelity((pilot,) * len(costs), scheme=self.scheme, blocks=self.blocks)
+        covariances = _covariances(trial, evaluator, design)
+
+        best: SamplingEstimator = MonteCarlo(int(budget), **options)  # type: ignore[arg-type]
+        lowest = 1 / int(budget)
+        for size in range(1, len(costs) if len(covariances) else 0):
+            for coarse in combinations(range(1, len(costs)), size):
+                levels = [0, *coarse]
+                shares, prices = self.shares(covariances[:, levels][:, :, levels], costs[levels])
+                counts = _best_counts(np.maximum(shares, 0.0), prices, budget, least)
+                variance = float(np.sum(shares / np.maximum(counts, 1)))
+                if counts.min() >= least and self.allows(shares, counts) and variance < lowest:
+                    samples = np.zeros(len(costs), int)
+                    samples[levels] = counts
+                    best, lowest = replace(self, samples=tuple(samples)), variance
+        return best
+
+    @abstractmethod
+    def shares(self, covariances: Array, costs: Vector) -> tuple[Vector, Vector]:
+        """v and c, such that n samples have the variance sum(v / n) and cost sum(c n).
+
+        `covariances` (outputs, levels, levels) are relative to the finest level's variance.
+        """
+
+    def allows(self, shares: Vector, counts: Indices) -> bool:
+        return True
+
+    def _require_levels(self, problem: Problem, count: int) -> None:
+        require(
+            count <= len(problem.costs),
+            f"{type(self).__name__} needs {count} levels here, and the model has"
+            f" {len(problem.costs)}. Give it a coarse mesh for each further level, or use plain"
+            " Monte Carlo.",
+        )
+
+
+@dataclass(frozen=True)
+class Multifidelity(LevelEstimator):
+    """Control variates on nested samples: R_0(N_0) + sum of a_l (R_l(N_l) - R_l(N_(l-1))).
+
+    Level l solves the first N_l = `samples[l]` of one list. The weight a_l is fitted to the
+    samples, so a coarse model may be biased, scaled, or of no use at all.
+    """
+
+    def validate(self) -> None:
+        super().validate()
+        counts = [count for count in self.samples if count]
+        require(
+            counts == sorted(counts),
+            f"Multifidelity: samples={self.samples} must grow from fine to coarse.",
+        )
+
+    def plan(self, problem: Problem) -> list[Indices]:
+        return [np.arange(count) for count in self.samples]
+
+    def combine(self, risk: RiskMeasure, table: Matrix, problem: Problem) -> tuple[float, Vector]:
+        paired, block = self.samples[0], self.block(self.samples[0])
+        fits = np.isfinite(table[0]).sum() >= _LEAST_TO_FIT * block
+
+        def term(level: int, count: int) -> tuple[float, Vector]:
+            # Fitting the weight flatters the paired samples' scatter, and adds noise of its own.
+            fitted = 2 if fits and count == paired else 0
+            return risk.error_parts(_only(table[level], 0, count), block, fitted)
+
+        value, parts = fine = term(0, paired)
+        for finer, level in pairwise(self.levels):
+            coarse, weight = term(level, paired), 1.0
+            if fits:
+                square = coarse[1] @ coarse[1]
+                weight = float(fine[1] @ coarse[1] / square) if square > 0 else 0.0
+            few = term(level, self.samples[finer]) if finer else coarse
+            many = term(level, self.samples[level])
+            value += weight * (many[0] - few[0])
+            parts = parts + weight * (many[1] - few[1])
+        return value, parts
+
+    def shares(self, covariances: Array, costs: Vector) -> tuple[Vector, Vector]:
+        variances = np.einsum("oll->ol", covariances)
+        explained = np.mean(covariances[:, 0] ** 2 / np.maximum(variances, 1e-300), axis=0)
+        return explained - np.append(explained[1:], 0.0), costs
+
+    def allows(self, shares: Vector, counts: Indices) -> bool:
+        return bool(shares.min() > -1e-12 and (np.diff(counts) > 0).all())
+
+
+@dataclass(frozen=True)
+class Multilevel(LevelEstimator):
+    """A telescoping sum: the coarsest level's R, plus R_l - R_(l+1) for each finer level l.
+
+    Term l has `samples[l]` samples of its own. No weight is fitted, so the estimates of a mean, a
+    variance and their sums are unbiased, but the levels must agree in scale to gain anything.
+    """
+
+    def plan(self, problem: Problem) -> list[Indices]:
+        plan = [np.arange(0)] * len(self.samples)
+        finer = np.arange(0)
+        for level, (first, last) in zip(self.levels, self._ranges(), strict=True):
+            plan[level] = np.concatenate([finer, np.arange(first, last)])
+            finer = np.arange(first, last)
+        return plan
+
+    def combine(self, risk: RiskMeasure, table: Matrix, problem: Problem) -> tuple[float, Vector]:
+        block, levels = self.block(self.samples[0]), self.levels
+        terms = [
+            (sign, *risk.error_parts(_only(table[level], *places), block))
+            for term, places in enumerate(self._ranges())
+            for sign, level in zip((1, -1), levels[term : term + 2], strict=False)
+        ]
+        value = sum(sign * value for sign, value, _ in terms)
+        return value, np.sum([sign * parts for sign, _, parts in terms], axis=0)
+
+    def shares(self, covariances: Array, costs: Vector) -> tuple[Vector, Vector]:
+        differences = np.eye(len(costs)) - np.eye(len(costs), k=1)
+        variances = np.diag(differences @ covariances.mean(axis=0) @ differences.T)
+        return variances, np.abs(differences) @ costs
+
+    def _ranges(self) -> list[tuple[int, int]]:
+        """Each term's places. A term begins a new block, so the terms are independent."""
+        block, first, ranges = self.block(self.samples[0]), 0, []
+        for count in filter(None, self.samples):
+            ranges.append((first, first + count))
+            first += -(-count // block) * block
+        return ranges
+
+
+def _only(row: Vector, first: int, last: int) -> Vector:
+    part = np.full_like(row, np.nan)
+    part[first:last] = row[first:last]
+    return part
+
+
+def _covariances(pilot: Multifidelity, evaluator: Evaluator, design: Vector) -> Array:
+    """The levels' covariances of influences, over the finest's variance, for outputs that vary."""
+    block, found = pilot.block(pilot.samples[0]), []
+    tables = pilot.solve(evaluator, design[None])[0]
+    for risk, table in zip(evaluator.problem.risks, tables, strict=True):
+        parts = np.array([risk.error_parts(row, block)[1] for row in table])
+        if not np.isfinite(parts).all():
+            raise RunError("too few samples of the pilot run were solved to plan an estimate.")
+        if parts[0].any():
+            found.append(parts @ parts.T / (parts[0] @ parts[0]))
+    return np.array(found)
+
+
+def _best_counts(shares: Vector, prices: Vector, budget: float, least: int) -> Indices:
+    """The n >= `least` with the least sum(shares / n) for the budget; 0 if there is none."""
+    counts = np.full(len(shares), float(least))
+    if counts @ prices > budget:
+        return np.zeros(len(shares), int)
+    free = shares > 0
+    while free.any():
+        ideal = np.sqrt(shares / prices)[free]
+        counts[free] = ideal * (budget - least * prices[~free].sum()) / (ideal @ prices[free])
+        if counts.min() >= least:
+            break
+        free &= counts >= least
+        counts[~free] = least
+    return counts.astype(int)
