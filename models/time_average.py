@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 _SAFE_REFINEMENT = 4
-_ADJOINT_ROW_COST = 1.3
+_ADJOINT_ROW_COST = 1.4
 """One adjoint vector's sweep, in trajectories."""
 
 
@@ -57,9 +57,9 @@ class Averaging(Model):
     `time_step`. `design` names the parameters to optimize, within `bounds`. Each of `constraints`
     is a function like the integrand, whose average must be at most 0.
 
-    `adjoint` gives the gradients at high fidelity. The low fidelity takes steps `coarsening` times
-    as long, and the ensemble adjoint over windows of length `window` (or the exact one, if the
-    high fidelity does).
+    `adjoint` gives the gradients at high fidelity; `damping` regularizes shadowing. The low
+    fidelity takes steps `coarsening` times as long, and the ensemble adjoint over windows of
+    length `window` (or the exact one, if the high fidelity does).
     """
 
     design: tuple[str, ...] | str
@@ -69,6 +69,7 @@ class Averaging(Model):
     spin_up: NonNegative = 20.0
     time_step: Positive = 0.01
     adjoint: Literal["shadowing", "ensemble", "exact"] = "shadowing"
+    damping: NonNegative = 2e-5
     window: Positive = 0.5
     coarsening: Positive = 3.0
 
@@ -202,7 +203,7 @@ class AverageSolver(Solver):
         if model.adjoint == "exact":
             gradients = adjoints.discrete_adjoint(self.flow, trajectory)
         elif model.adjoint == "shadowing" and request.level == HIGH:
-            gradients = adjoints.shadowing_adjoint(self.flow, trajectory)
+            gradients = adjoints.shadowing_adjoint(self.flow, trajectory, model.damping)
         else:
             gradients = adjoints.ensemble_adjoint(self.flow, trajectory, model.window)
         return Outcome(trajectory.averages, gradients[:, self._designed])

@@ -10,7 +10,6 @@ from pdeopt.models.ode.flow import Flow, Trajectory, step_count
 MOST_GROWTH = 1e5
 SEGMENT_STEPS = 20
 _DILATION_PRICE = 0.1
-_DAMPING = 0.0
 
 
 def discrete_adjoint(flow: Flow, trajectory: Trajectory) -> Matrix:
@@ -23,9 +22,9 @@ def discrete_adjoint(flow: Flow, trajectory: Trajectory) -> Matrix:
     if not growth <= MOST_GROWTH:
         factor = f"{growth:.1e}" if np.isfinite(growth) else "more than 1e308"
         raise SolveError(
-            f"the exact adjoint blew up: over the horizon {trajectory.horizon:g} it grew by {factor},"
-            " so it says nothing of the average's slope. Use adjoint='shadowing' or 'ensemble', or"
-            " a shorter horizon."
+            f"the exact adjoint blew up: over the horizon {trajectory.horizon:g} it grew by a"
+            f" factor of {factor}, so it says nothing of the average's slope. Use"
+            " adjoint='shadowing' or 'ensemble', or a shorter horizon."
         )
     return derivatives.parameters[0, 1:] / trajectory.horizon
 
@@ -37,12 +36,15 @@ def ensemble_adjoint(flow: Flow, trajectory: Trajectory, window: float) -> Matri
     return derivatives.parameters.sum(axis=0) / trajectory.horizon
 
 
-def shadowing_adjoint(flow: Flow, trajectory: Trajectory) -> Matrix:
+def shadowing_adjoint(flow: Flow, trajectory: Trajectory, damping: float) -> Matrix:
     """Adjoint least-squares shadowing, on segments of the trajectory.
 
     The shadow v and the time dilation eta minimize sum |v_k|^2 + alpha^2 eta_k^2 subject to
     v_(k+1) = Phi_k v_k + f_k eta_k + b_k. With those equations as B (v, alpha eta) = b, and the
     integrals changing by c + g.(v, alpha eta), the gradient is c + b.w, where B B' w = B g.
+
+    Where stable and unstable directions nearly meet, B B' is nearly singular and the gradient gets
+    heavy tails. Adding gamma = `damping` times the mean of |Phi - I|^2 to its diagonal cuts them.
     """
     n = flow.size
     derivatives = flow.pull_back(trajectory, SEGMENT_STEPS, np.eye(n + flow.outputs))
@@ -54,7 +56,8 @@ def shadowing_adjoint(flow: Flow, trajectory: Trajectory) -> Matrix:
     lengths = np.minimum(SEGMENT_STEPS, trajectory.steps - SEGMENT_STEPS * np.arange(len(h)))
     h = h - np.outer(lengths * trajectory.dt / alpha, trajectory.averages)
 
-    diagonal = (1 + _DAMPING) * np.eye(n) + phi @ phi.swapaxes(1, 2) + f[:, :, None] * f[:, None, :]
+    gamma = damping * np.sum((phi - np.eye(n)) ** 2) / len(phi)
+    diagonal = (1 + gamma) * np.eye(n) + phi @ phi.swapaxes(1, 2) + f[:, :, None] * f[:, None, :]
     right = -phi @ g.swapaxes(1, 2) - f[:, :, None] * h[:, None, :]
     right[:-1] += g[1:].swapaxes(1, 2)
     try:
