@@ -1,1 +1,3 @@
-"""Finite elements: PETSc solvers, compiled forms, filters and design maps."""
+"""The pieces that finite-element models share: meshes on ranks, forms, solvers and filters."""
+
+from mpi4py import MPI  # noqa: F401  (the DOLFINx wheel finds libmpi only after this import)

@@ -1,0 +1,95 @@
+"""The reference cells, with their corners in DOLFINx's order."""
+
+from dataclasses import dataclass
+from itertools import combinations, permutations, product
+
+import numpy as np
+
+from pdeopt.arrays import Array, Indices, Matrix, Vector
+
+
+@dataclass(frozen=True)
+class ReferenceCell:
+    """The unit simplex or the unit cube. Corner i of a cube has the bits of i as coordinates."""
+
+    dimension: int
+    simplex: bool
+
+    @property
+    def corners(self) -> Matrix:
+        if self.simplex:
+            return np.vstack([np.zeros(self.dimension), np.eye(self.dimension)])
+        return np.array(list(product((0.0, 1.0), repeat=self.dimension)))[:, ::-1]
+
+    @property
+    def facets(self) -> Indices:
+        """The corners of each facet."""
+        if self.simplex:
+            return np.array(list(combinations(range(self.dimension + 1), self.dimension)))
+        return np.array([np.flatnonzero(x == side) for x in self.corners.T for side in (0, 1)])
+
+    @property
+    def simplices(self) -> Indices:
+        """The corners of simplices that fill the cell. Neighbours in a grid cut faces alike."""
+        if self.simplex:
+            return np.arange(self.dimension + 1)[None]
+        paths = permutations(2 ** np.arange(self.dimension))
+        return np.array([np.cumsum([0, *path]) for path in paths])
+
+    @property
+    def round_order(self) -> list[int]:
+        """Turns DOLFINx's order of corners into that of gmsh and XDMF, and back."""
+        count = len(self.corners)
+        return list(range(count)) if self.simplex else [0, 1, 3, 2, 4, 5, 7, 6][:count]
+
+    def quadrature(self) -> tuple[Matrix, Vector]:
+        """Points and weights that integrate each shape function exactly over any cell."""
+        if self.simplex:
+            volume = 1 / np.prod(np.arange(1.0, self.dimension + 1))
+            return self.corners.mean(axis=0, keepdims=True), np.array([volume])
+        return 0.5 + (self.corners - 0.5) / np.sqrt(3), np.full(2**self.dimension, 0.5**self.dimension)
+
+    def shape_functions(self, point: Vector) -> tuple[Vector, Matrix]:
+        """Their values (corners,) and derivatives (dimension, corners) at a point."""
+        if self.simplex:
+            slopes = np.hstack([-np.ones((self.dimension, 1)), np.eye(self.dimension)])
+            return np.append(1 - point.sum(), point), slopes
+        factors = np.where(self.corners == 1, point, 1 - point)
+        others = [np.delete(factors, axis, axis=1).prod(axis=1) for axis in range(self.dimension)]
+        return factors.prod(axis=1), (2 * self.corners.T - 1) * others
+
+
+CELLS = {
+    "interval": ReferenceCell(1, True),
+    "triangle": ReferenceCell(2, True),
+    "quadrilateral": ReferenceCell(2, False),
+    "tetrahedron": ReferenceCell(3, True),
+    "hexahedron": ReferenceCell(3, False),
+}
+
+
+def determinants(matrices: Array) -> Array:
+    """Of many matrices of order 1 to 3, far faster than LAPACK one by one."""
+    m = matrices
+    if m.shape[-1] == 1:
+        return m[..., 0, 0]
+    if m.shape[-1] == 2:
+        return m[..., 0, 0] * m[..., 1, 1] - m[..., 0, 1] * m[..., 1, 0]
+    return np.sum(m[..., 0, :] * np.cross(m[..., 1, :], m[..., 2, :]), axis=-1)
+
+
+def row_labels(rows: Indices) -> Indices:
+    """A number for each row of vertices, equal for rows that hold the same vertices."""
+    rows = np.sort(rows, axis=1)
+    order = np.lexsort(rows.T)
+    labels = np.zeros(len(rows), dtype=np.int64)
+    labels[order[1:]] = np.cumsum(np.diff(rows[order], axis=0).any(axis=1))
+    return labels
+
+
+def find_rows(rows: Indices, among: Indices) -> Indices:
+    """The place in `among` of each row of vertices, or -1."""
+    labels = row_labels(np.vstack([rows, among]))
+    places = np.full(len(labels), -1)
+    places[labels[len(rows) :]] = np.arange(len(among))
+    return places[labels[: len(rows)]]

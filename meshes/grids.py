@@ -1,0 +1,86 @@
+"""Uniform meshes of an interval, a rectangle and a box."""
+
+from dataclasses import dataclass
+from itertools import product
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from pdeopt.arrays import Indices, Vector
+from pdeopt.meshes.cells import CELLS, ReferenceCell
+from pdeopt.meshes.mesh import Mesh, MeshMaker
+from pdeopt.settings import Count, Finite, Positive
+
+_SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
+
+
+@dataclass(frozen=True)
+class Interval(MeshMaker):
+    """Equal cells on a line, with the boundaries left and right."""
+
+    size: Positive = 1.0
+    cells: Count = 32
+    origin: Finite = 0.0
+    on_every_rank: ClassVar[bool] = True
+
+    def make(self) -> Mesh:
+        return _uniform((self.origin,), (self.size,), (self.cells,), "interval")
+
+
+@dataclass(frozen=True)
+class Rectangle(MeshMaker):
+    """Cells in C order of (nx, ny), with the boundaries left, right, bottom and top."""
+
+    size: tuple[Positive, Positive] = (1.0, 1.0)
+    cells: tuple[Count, Count] = (32, 32)
+    cell_type: Literal["quadrilateral", "triangle"] = "quadrilateral"
+    origin: tuple[Finite, Finite] = (0.0, 0.0)
+    on_every_rank: ClassVar[bool] = True
+
+    def make(self) -> Mesh:
+        return _uniform(self.origin, self.size, self.cells, self.cell_type)
+
+
+@dataclass(frozen=True)
+class Box(MeshMaker):
+    """Cells in C order of (nx, ny, nz). To a rectangle's boundaries, z adds back and front."""
+
+    size: tuple[Positive, Positive, Positive] = (1.0, 1.0, 1.0)
+    cells: tuple[Count, Count, Count] = (8, 8, 8)
+    cell_type: Literal["hexahedron", "tetrahedron"] = "hexahedron"
+    origin: tuple[Finite, Finite, Finite] = (0.0, 0.0, 0.0)
+    on_every_rank: ClassVar[bool] = True
+
+    def make(self) -> Mesh:
+        return _uniform(self.origin, self.size, self.cells, self.cell_type)
+
+
+def _uniform(
+    origin: tuple[float, ...], size: tuple[float, ...], cells: tuple[int, ...], cell_type: str
+) -> Mesh:
+    axes = (np.linspace(x, x + side, n + 1) for x, side, n in zip(origin, size, cells, strict=True))
+    return tensor_mesh(tuple(axes), cell_type)
+
+
+def tensor_mesh(axes: tuple[Vector, ...], cell_type: str) -> Mesh:
+    """The mesh with these increasing coordinates along its axes."""
+    points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+    numbers = np.arange(len(points), dtype=np.int32).reshape([len(x) for x in axes])
+    split = CELLS[cell_type].simplex and len(axes) > 1
+    boundaries = {
+        name: _cells_of(np.take(numbers, end, axis), split)
+        for axis in range(len(axes))
+        for name, end in zip(_SIDES[axis], (0, -1), strict=True)
+    }
+    grid = None if split else axes
+    return Mesh(points, _cells_of(numbers, split), cell_type, boundaries, grid=grid)
+
+
+def _cells_of(numbers: Indices, split: bool) -> Indices:
+    """The cubes between a block of vertices, each whole or split into simplices."""
+    dimension = np.ndim(numbers)
+    ends = product((slice(None, -1), slice(1, None)), repeat=dimension)
+    cubes = np.stack([np.ravel(numbers[corner[::-1]]) for corner in ends], axis=1)
+    if not split:
+        return cubes
+    return cubes[:, ReferenceCell(dimension, False).simplices].reshape(-1, dimension + 1)

@@ -1,0 +1,144 @@
+"""The leading eigenfunctions of a correlation between the centres of a mesh's cells."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+from scipy import linalg
+
+from pdeopt.arrays import Indices, Matrix, Vector
+from pdeopt.errors import require
+from pdeopt.meshes.mesh import Mesh
+from pdeopt.resources import require_memory
+from pdeopt.uncertainty.correlation import Correlation, CorrelationProduct
+from pdeopt.uncertainty.lanczos import basis_size, leading_eigenpairs
+
+_LONGEST_AXIS = 2000
+_SUBSET_FIRST = "coarsen the expansion of the whole mesh, and take the subset afterwards."
+
+
+@dataclass(frozen=True, eq=False)
+class CellModes:
+    """The modes sqrt(lambda_i) psi_i as columns (cells, terms). A subset has no `mesh`."""
+
+    columns: Matrix
+    mesh: Mesh | None
+
+    def combine(self, weights: Vector) -> Vector:
+        return self.columns @ weights
+
+    def matrix(self) -> Matrix:
+        return self.columns
+
+    def subset(self, cells: Indices) -> Modes:
+        return CellModes(self.columns[cells], None)
+
+    def coarsened(self, coarse: Mesh) -> Modes:
+        from pdeopt.meshes.transfer import Transfer
+
+        require(self.mesh, _SUBSET_FIRST)
+        assert self.mesh
+        return CellModes(Transfer.between(self.mesh, coarse).restrict(self.columns), coarse)
+
+
+@dataclass(frozen=True, eq=False)
+class GridModes:
+    """Modes on a tensor grid: each is a product of one column of each axis's `factors`.
+
+    `places` are the terms' flat positions among all such products. Nothing of the size
+    (cells, terms) is stored, and a realization costs a small matrix product for each axis.
+    """
+
+    factors: tuple[Matrix, ...]
+    places: Indices
+    mesh: Mesh
+    cells: Indices | None = None
+
+    def combine(self, weights: Vector) -> Vector:
+        values = np.zeros([factor.shape[1] for factor in self.factors])
+        values.flat[self.places] = weights[: len(self.places)]
+        for factor in self.factors:  # each pass sums over the first axis, and appends its own
+            values = values.reshape(factor.shape[1], -1).T @ factor.T
+        return values.ravel() if self.cells is None else values.ravel()[self.cells]
+
+    def matrix(self) -> Matrix:
+        return np.column_stack([self.combine(unit) for unit in np.eye(len(self.places))])
+
+    def subset(self, cells: Indices) -> Modes:
+        return replace(self, cells=cells if self.cells is None else self.cells[cells])
+
+    def coarsened(self, coarse: Mesh) -> Modes:
+        from pdeopt.meshes.overlap import axis_overlap
+
+        require(self.cells is None, _SUBSET_FIRST)
+        if not (coarse.grid and self.mesh.grid and _same_box(coarse, self.mesh)):
+            return CellModes(self.matrix(), self.mesh).coarsened(coarse)
+        factors = (
+            axis_overlap(wide, narrow) @ factor / np.diff(wide)[:, None]
+            for wide, narrow, factor in zip(coarse.grid, self.mesh.grid, self.factors, strict=True)
+        )
+        return GridModes(tuple(factors), self.places, coarse)
+
+
+Modes = CellModes | GridModes
+
+
+def leading_modes(
+    mesh: Mesh, correlation: Correlation, lengths: Vector, terms: int, separable: bool
+) -> tuple[Vector, Modes]:
+    """Each term's share of the variance, and the modes. Terms beyond the cells' count are 0."""
+    if separable and mesh.grid and max(mesh.shape) <= _LONGEST_AXIS and terms <= len(mesh.cells):
+        axes = [x / length for x, length in zip(mesh.grid, lengths, strict=True)]
+        return _on_grid(mesh, [_along_axis(x, correlation, terms) for x in axes], terms)
+
+    count = min(terms, len(mesh.cells))
+    require_memory(
+        8.0 * len(mesh.cells) * (basis_size(count) + 3 * terms),
+        f"a random field of {terms} terms on {len(mesh.cells):,} cells",
+        "Keep fewer terms, or use a separable covariance on a Rectangle or a Box.",
+    )
+    roots = np.sqrt(mesh.volumes / mesh.volumes.sum())[:, None]
+    spacing = (mesh.volumes.sum() / lengths.prod() / count) ** (1 / mesh.dimension)
+    product = CorrelationProduct(mesh.centres / lengths, correlation, spacing)
+    shares, vectors = leading_eigenpairs(lambda x: roots * product(roots * x), len(roots), count)
+    vectors *= np.sqrt(shares)
+    vectors /= roots
+    columns = np.pad(vectors, [(0, 0), (0, terms - count)]) if count < terms else vectors
+    return np.pad(shares, (0, terms - count)), CellModes(columns, mesh)
+
+
+def _along_axis(nodes: Vector, correlation: Correlation, terms: int) -> tuple[Vector, Matrix]:
+    """The shares and modes in one dimension, where no eigenvalue is multiple."""
+    centres = (nodes[1:] + nodes[:-1]) / 2
+    roots = np.sqrt(np.diff(nodes) / np.ptp(nodes))[:, None]
+    matrix = roots * correlation(np.subtract.outer(centres, centres)[..., None]) * roots.T
+    wanted = (max(len(centres) - terms, 0), len(centres) - 1)
+    shares, vectors = linalg.eigh(matrix, subset_by_index=wanted)
+    shares, vectors = np.maximum(shares[::-1], 0.0), vectors[:, ::-1]
+    # The first entry that is clearly no round-off fixes the sign, which LAPACK leaves open.
+    first = np.argmax(np.abs(vectors) > 1e-3 * np.abs(vectors).max(axis=0), axis=0)
+    signs = np.sign(vectors[first, np.arange(len(shares))])
+    return shares, vectors * signs * np.sqrt(shares) / roots
+
+
+def _on_grid(mesh: Mesh, axes: list[tuple[Vector, Matrix]], terms: int) -> tuple[Vector, Modes]:
+    products = reduce(np.multiply.outer, [shares for shares, _ in axes])
+    order = np.argsort(-products, axis=None)
+    # Equal products keep the order of their indices, whatever round-off makes of them.
+    falling = products.ravel()[order]
+    ties = np.append(0, np.cumsum(falling[1:] < falling[:-1] * (1 - 1e-9)))
+    order = order[np.lexsort((order, ties))][:terms]
+    indices = np.unravel_index(order, products.shape)
+    counts = [int(index.max()) + 1 for index in indices]
+    factors = tuple(modes[:, :n].copy() for (_, modes), n in zip(axes, counts, strict=True))
+    places = np.asarray(np.ravel_multi_index(indices, counts))
+    return products.ravel()[order], GridModes(factors, places, mesh)
+
+
+def _same_box(one: Mesh, other: Mesh) -> bool:
+    ends, other_ends = one.points[[0, -1]], other.points[[0, -1]]
+    return ends.shape == other_ends.shape and bool(
+        np.all(np.abs(ends - other_ends) <= 1e-12 * (ends[1] - ends[0]))
+    )
