@@ -9,6 +9,7 @@ __all__, __getattr__ = lazy_exports(
         "geometry": ["Geo", "GmshScript"],
         "grids": ["Box", "Interval", "Rectangle"],
         "mesh": ["Mesh", "MeshMaker", "make_mesh"],
+        "nested": ["Nesting"],
         "transfer": ["Transfer"],
     },
 )

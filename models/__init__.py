@@ -6,6 +6,7 @@ __all__, __getattr__ = lazy_exports(
     __name__,
     {
         "beam": ["Beam"],
+        "beam_parts": ["Block", "Disc", "PointLoad"],
         "lorenz": ["Lorenz"],
         "pde": ["PDE"],
         "plate": ["Plate"],

@@ -52,8 +52,8 @@ class BandedCholesky:
 
     def create(self, pc: PETSc.PC) -> None:
         self._library = compile_library(Path(__file__).with_suffix(".c"))
-        self._band = _aligned_zeros(self._rows * (self._width + 1) * _SIDE**2)
-        self._work = _aligned_zeros(self._rows * _SIDE)
+        self._band = aligned_zeros(self._rows * (self._width + 1) * _SIDE**2)
+        self._work = aligned_zeros(self._rows * _SIDE)
         self._shape = address(self._band), ctypes.c_int64(self.size), ctypes.c_int64(self._width)
         self._entries = [address(part) for part in self._layout]
         self._work_address = address(self._work)
@@ -98,7 +98,7 @@ def address(array: Array | Indices) -> ctypes.c_void_p:
     return ctypes.c_void_p(array.ctypes.data)
 
 
-def _aligned_zeros(size: int) -> Vector:
+def aligned_zeros(size: int) -> Vector:
     """An array that starts on a cache line, so that no vector load straddles two."""
     room = np.zeros(size + _SIDE)
     return room[-room.ctypes.data % 64 // 8 :][:size]

@@ -6,18 +6,14 @@ its holder dies. So whoever holds the lock knows that an unfinished entry is a s
 
 from __future__ import annotations
 
-import atexit
 import ctypes
-import fcntl
-import hashlib
 import os
 import platform
 import shlex
 import shutil
 import subprocess
-import tempfile
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -29,6 +25,7 @@ import ufl
 from dolfinx import default_scalar_type, fem, jit
 
 from pdeopt.arrays import Matrix
+from pdeopt.code_cache import cache_entry
 
 _C_FLAGS = ("-O3", "-ffp-contract=fast", "-shared", "-fPIC")
 
@@ -87,34 +84,8 @@ def _compiled(subject: Any, signature: str, given: dict[str, Any] | None) -> dic
     return options
 
 
-@contextmanager
-def _entry(key: str) -> Iterator[Path]:
-    """A writable folder for the key, which no other process enters meanwhile."""
-    name = hashlib.sha256(key.encode()).hexdigest()[:24]
-    with ExitStack() as stack:
-        for root in _cache_roots():
-            with suppress(OSError):  # read-only, or a file system without locks
-                (root / name).mkdir(parents=True, exist_ok=True)
-                fcntl.flock(stack.enter_context(open(root / f"{name}.lock", "w")), fcntl.LOCK_EX)
-                break
-        yield root / name
-
-
-def _cache_roots() -> Iterator[Path]:
-    yield jit.get_options()["cache_dir"] / "pdeopt"
-    shared = Path(tempfile.gettempdir()) / f"pdeopt-forms-{os.getuid()}"
-    with suppress(OSError):
-        shared.mkdir(mode=0o700, exist_ok=True)
-        if shared.lstat().st_uid == os.getuid():  # never load code from another's folder
-            yield shared
-    yield _private_root()
-
-
-@cache
-def _private_root() -> Path:
-    root = tempfile.mkdtemp(prefix="pdeopt-forms-")
-    atexit.register(shutil.rmtree, root, ignore_errors=True)
-    return Path(root)
+def _entry(key: str) -> AbstractContextManager[Path]:
+    return cache_entry(key, jit.get_options()["cache_dir"] / "pdeopt")
 
 
 def _processor() -> str:

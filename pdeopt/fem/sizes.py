@@ -1,10 +1,12 @@
 """Which solver suits a size. Free of PETSc, so that a model can tell its footprint unbuilt."""
 
+import math
 from typing import Literal
 
 Method = Literal["auto", "direct", "multigrid"]
 
 _MOST_DIRECT_UNKNOWNS = {1: 10**9, 2: 1_000_000, 3: 30_000}
+_MOST_DIRECT_ON_GRID = {2: 500_000, 3: 15_000}
 _MOST_BAND_BYTES = 400e6
 
 
@@ -16,3 +18,26 @@ def choose_method(unknowns: int, dimension: int) -> Method:
 def band_pays(unknowns: int, bandwidth: int) -> bool:
     """Whether the banded solver beats a sparse one, whose fewer operations run much slower."""
     return bandwidth <= 1000 and 8.0 * unknowns * bandwidth <= _MOST_BAND_BYTES
+
+
+def grid_method(cells: tuple[int, ...], asked: Method = "auto") -> Method:
+    """The solver for elasticity on a grid, where geometric multigrid is at hand."""
+    if asked != "auto":
+        return asked
+    return "direct" if _unknowns(cells) <= _MOST_DIRECT_ON_GRID[len(cells)] else "multigrid"
+
+
+def grid_memory(cells: tuple[int, ...], method: Method) -> float:
+    """Bytes for elasticity on a grid, at the peak: mesh, matrices and factors."""
+    unknowns = _unknowns(cells)
+    if method == "multigrid":
+        return 1200.0 * unknowns
+    front = unknowns / (max(cells) + 1)  # the unknowns of a cut across the longest side
+    if band_pays(unknowns, int(front)):
+        return unknowns * (8.0 * front + (2000 if len(cells) == 2 else 9000))
+    fill = 25 * math.log2(front) if len(cells) == 2 else 0.6 * front
+    return unknowns * (1500 + 12.0 * fill)
+
+
+def _unknowns(cells: tuple[int, ...]) -> int:
+    return len(cells) * math.prod(count + 1 for count in cells)

@@ -1,0 +1,12 @@
+"""Half of an MBB beam under a load of random size, by bi-fidelity SAG."""
+
+from pdeopt import Case
+from pdeopt.models import Beam
+from pdeopt.optimizers import BFSAG
+from pdeopt.uncertainty import Uniform
+
+case = Case(
+    model=Beam(cells=(120, 40), coarse_cells=(60, 20), load=Uniform(1.0, 1.5), mass_weight=1.0),
+    optimizer=BFSAG(step=0.05, samples=100, low_samples=95, high_samples=5),
+    budget=2000,
+)
