@@ -74,9 +74,14 @@ class Case(Settings):
 
     def search(self, pool: Pool) -> Search:
         """The optimizer at its start, once it is clear that it can solve the problem."""
-        space = self._space(pool.solver.space)
+        space = self.space(pool.solver.space)
         variables = Variables(space, self._basis(space))
         problem = self._problem(pool, variables)
+        if problem.random and self.final_samples:
+            for risk in problem.risks:
+                risk.require_samples(self.final_samples, "final_samples")
+        objective, *others = problem.risks
+        problem = replace(problem, risks=(objective, *(risk.as_constraint() for risk in others)))
         optimizer = self.method.for_problem(problem)
         optimizer.check(problem)
         require_memory(
@@ -89,7 +94,8 @@ class Case(Settings):
         evaluator = Evaluator(pool, problem, variables, Stream(self.seed), budget, policy)
         return Search(optimizer, evaluator, self.model.stages)
 
-    def _space(self, space: DesignSpace) -> DesignSpace:
+    def space(self, space: DesignSpace) -> DesignSpace:
+        """The model's design space, with this case's start moved into its bounds."""
         if self.start is None:
             return space
         if isinstance(self.start, str | Path):

@@ -34,6 +34,11 @@ class Search:
         """The model's whole design."""
         return self.evaluator.variables.design(self.state.design)
 
+    @property
+    def cost(self) -> float:
+        """The cost of the whole steps so far; the evaluator's includes one that was dropped."""
+        return float(np.dot(self._ledger.evaluations, self.evaluator.problem.costs))
+
     def advance(self) -> bool:
         """Take one step; False once the method has converged or the budget is spent."""
         while not self._step():

@@ -72,7 +72,9 @@ class BFSVRG(StochasticGradient):
         covariance = np.sum((high - high_mean) * deviations, axis=0)
         variance = np.sum(deviations**2, axis=0)
         if not self.published:
-            covariance = memory["covariance"] = covariance + _FORGETTING * memory.get("covariance", 0)
+            covariance = memory["covariance"] = covariance + _FORGETTING * memory.get(
+                "covariance", 0
+            )
             variance = memory["variance"] = variance + _FORGETTING * memory.get("variance", 0)
             variance = variance * (1 + self.high_samples / self.low_samples)
         alpha = np.divide(covariance, variance, out=np.zeros_like(variance), where=variance > 0)

@@ -51,8 +51,9 @@ class Pool:
     ) -> list[tuple[Request, Outcome | Failure, bool]]:
         """Each request with its result and whether it was retried, in the order given.
 
-        A failure that ends the run comes back alone, without waiting for the other groups.
+        A failure that ends the run comes back alone, without waiting long for the others.
         """
+        self._settle(math.inf)
         began = time.perf_counter()
         shares = self._deal(requests)
         self._send(
@@ -66,6 +67,7 @@ class Pool:
         found: dict[int, Answer] = {}
         for number, answers in self._replies(own):
             if ends_run(answers, policy):
+                self._settle(GRACE_SECONDS / 4)
                 return [(requests[shares[number][len(answers) - 1]], *answers[-1])]
             found.update(zip(shares[number], answers, strict=True))
         pace = (time.perf_counter() - began) / len(shares[0])
@@ -93,13 +95,15 @@ class Pool:
 
     def release(self, result: Any) -> bool:
         """Hand the other ranks the result, unless some are still solving after a short wait."""
-        while self._busy:
-            message = self._receive(limit=GRACE_SECONDS / 2)
-            if message is None:
-                return False
-            self._busy.discard(message[0] // self.ranks_per_solve)
-        self._send(dict.fromkeys(range(self.groups), ("over", result)))
-        return True
+        self._settle(GRACE_SECONDS / 4)
+        if not self._busy:
+            self._send(dict.fromkeys(range(self.groups), ("over", result)))
+        return not self._busy
+
+    def _settle(self, limit: float) -> None:
+        """Take and drop the replies to a batch that a failure cut short."""
+        while self._busy and (message := self._receive(limit=limit)):
+            self._busy.remove(message[0] // self.ranks_per_solve)
 
     def _deal(self, requests: list[Request]) -> list[list[int]]:
         """Each group gets a run of neighbours at each level, as these often share a design."""

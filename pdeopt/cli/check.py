@@ -1,0 +1,151 @@
+"""`pdeopt check`: are the gradients right, and does the coarse model pay?"""
+
+from argparse import Namespace
+from collections.abc import Callable
+
+import numpy as np
+
+from pdeopt.arrays import Vector
+from pdeopt.case import Case
+from pdeopt.cli.run import origin_of
+from pdeopt.evaluator import Evaluator
+from pdeopt.judging import Agreement, measure_agreement
+from pdeopt.model import HIGH, LOW, DesignSpace
+from pdeopt.parallel.leader import lead
+from pdeopt.parallel.pool import Pool
+from pdeopt.results.designs import read_design
+from pdeopt.runner import open_case, session
+from pdeopt.taylor import TaylorTest, taylor_test
+from pdeopt.uncertainty.sampling import Stream
+
+Say = Callable[[str], None]
+
+_MARGIN = 0.06  # of each variable's span: room for the steps, inside the bounds
+_SLOPE_STEP = 0.05
+
+
+def check_command(arguments: Namespace) -> int:
+    with session(stoppable=False) as console:
+        case, _ = open_case(origin_of(arguments))
+
+        def task(pool: Pool) -> bool:
+            return _check(case, pool, arguments, console.say)
+
+        return 0 if lead(case.model, task, arguments.ranks_per_solve) else 1
+
+
+def _check(case: Case, pool: Pool, arguments: Namespace, say: Say) -> bool:
+    judge, space = case.judge(pool), case.space(pool.solver.space)
+    problem, rng = judge.problem, Stream(case.seed, "method").rng()
+    centre = read_design(arguments.design, space) if arguments.design else space.start
+    # A symmetric or zero start hides errors in a gradient, so the tests stand a little aside.
+    design = _inside(centre + 0.02 * space.span * rng.uniform(-1, 1, space.size), space)
+    say(f"{case.name}: {space.size} variables, outputs {', '.join(problem.outputs)}")
+    for note in pool.solver.notes:
+        say(note)
+
+    passed = True
+    if problem.gradients == "exact":
+        passed = _check_exact(judge, design, space, rng, say)
+    elif problem.gradients == "estimate":
+        _check_estimates(judge, design, space, arguments.samples, say)
+    else:
+        judge.evaluate(design, [0], gradient=False)
+        say("The model evaluates. It gives no gradients, so there is no Taylor test.")
+
+    if len(problem.costs) == 1:
+        say("The model has one fidelity.")
+        return passed
+    for level in (HIGH, LOW):  # what the first solve sets up is no part of the ratio
+        judge.evaluate(design, range(pool.groups), level, gradient=problem.gradients != "none")
+    # Designs that differ a little keep a model from reusing one factorization for all.
+    jitter = 1e-7 * space.span * rng.uniform(-1, 1, (arguments.samples, 1))
+    agreement = measure_agreement(judge, space.clip(design + jitter), arguments.samples)
+    say(f"The fidelities, on {agreement.high.size} samples:")
+    for name, value in list(agreement.entries().items())[1:]:
+        label = "cosine of the mean gradients" if name == "cosine" else name.replace("_", " ")
+        say(f"  {label:<29}{f'{value:.3f}' if np.isfinite(value) else 'does not apply'}")
+    say(
+        f"  {'cost ratio':<29}{agreement.cost_ratio:.3g} measured, {problem.costs[LOW]:.3g} declared"
+    )
+    say(coarse_verdict(agreement))
+    return passed
+
+
+def coarse_verdict(agreement: Agreement) -> str:
+    """From the variance of the best control variate, over plain sampling's at the same cost."""
+    ratio, cosine = agreement.cost_ratio, agreement.cosine
+    correlation = (
+        agreement.value_correlation if np.isnan(cosine) else agreement.gradient_correlation
+    )
+    if ratio > 0.7:
+        return "The coarse model does not pay: it is hardly cheaper than the fine one."
+    if cosine < 0.5:
+        return "The coarse model does not pay: its gradients point elsewhere. Refine it."
+    if np.isfinite(correlation):
+        share = (np.sqrt(max(1 - correlation**2, 0)) + abs(correlation) * np.sqrt(ratio)) ** 2
+        if share < 0.8:
+            return f"The coarse model pays: {1 / share:.1f} times less variance at the same cost."
+    if cosine > 0.9:
+        return "The coarse model pays for early steps, as its gradients point the same way."
+    return "The coarse model does not pay: it agrees too little for its cost."
+
+
+def _check_exact(
+    judge: Evaluator, design: Vector, space: DesignSpace, rng: np.random.Generator, say: Say
+) -> bool:
+    """Each output, along a random direction and along one that follows its gradient's signs."""
+    say("Taylor test at high fidelity (an exact gradient leaves remainders of order 2):")
+    lengths = space.span * rng.uniform(0.2, 1, space.size)
+    signs, passed = rng.choice([-1, 1], space.size), True
+    for output, gradient in enumerate(judge.evaluate(design, [0]).gradients[0]):
+
+        def value(point: Vector, output: int = output) -> float:
+            return float(judge.evaluate(point, [0], gradient=False).values[0, output])
+
+        directions = (lengths * signs, lengths * np.where(gradient < 0, -1, 1))
+        tests = [taylor_test(value, design, gradient, direction) for direction in directions]
+        say(f"  {judge.problem.outputs[output]:<29}{_taylor_text(tests)}")
+        passed &= all(test.passed for test in tests)
+    return passed
+
+
+def _taylor_text(tests: list[TaylorTest]) -> str:
+    worst = min(tests, key=lambda test: (test.passed, test.order))
+    order = f"order {worst.order:.2f}" if np.isfinite(worst.order) else "linear, to round-off"
+    return f"{order}: {'passed' if worst.passed else 'FAILED, the gradient is wrong'}"
+
+
+def _check_estimates(
+    judge: Evaluator, design: Vector, space: DesignSpace, count: int, say: Say
+) -> None:
+    """An estimate belongs to no single value, so it is held against the averaged objective."""
+    samples = np.arange(count)
+    levels = range(min(len(judge.problem.costs), 2))
+    batches = [judge.evaluate(design, samples, level) for level in levels]
+    gradients = [batch.gradients[batch.ok, 0] for batch in batches]
+    direction = space.span * np.where(gradients[HIGH].mean(axis=0) < 0, -1, 1)
+    # One variable has a derivative of its own, in the user's units.
+    direction, step = (np.ones(1), space.span[0]) if space.size == 1 else (direction, 1.0)
+    step *= _SLOPE_STEP
+    ahead, behind = (
+        judge.evaluate(design + sign * step * direction, samples, gradient=False).values[:, 0]
+        for sign in (1, -1)
+    )
+    slope, error = _mean_and_error((ahead - behind) / (2 * step))
+    say("The gradients are estimates, so no Taylor test applies. Slopes along one direction:")
+    say(f"  {'the averaged objective':<29}{slope:.4g} +- {error:.2g}")
+    for name, rows in zip(("high", "low"), gradients, strict=False):
+        mean, own_error = _mean_and_error(rows @ direction)
+        agrees = abs(mean - slope) <= 3 * np.hypot(error, own_error) + 0.1 * abs(slope)
+        word = "agrees" if agrees else "is biased"
+        say(f"  {name + '-fidelity gradient':<29}{mean:.4g} +- {own_error:.2g}: {word}")
+
+
+def _mean_and_error(values: Vector) -> tuple[float, float]:
+    values = values[np.isfinite(values)]
+    return float(values.mean()), float(values.std() / np.sqrt(max(values.size - 1, 1)))
+
+
+def _inside(design: Vector, space: DesignSpace) -> Vector:
+    return np.clip(design, space.lower + _MARGIN * space.span, space.upper - _MARGIN * space.span)

@@ -1,0 +1,38 @@
+"""`pdeopt compare`."""
+
+from argparse import Namespace
+
+from pdeopt.cli.main import DONE, FAILED, RESUMABLE
+from pdeopt.cli.run import origin_of
+from pdeopt.comparison import Comparison, split_labels
+from pdeopt.parallel.leader import lead
+from pdeopt.parallel.pool import Pool
+from pdeopt.results.folder import COMPARISON
+from pdeopt.results.standings import write_standings
+from pdeopt.runner import open_case, session, shared_folder
+from pdeopt.signals import Deadline, stop_reason
+
+
+def compare_command(arguments: Namespace) -> int:
+    """Exit 0 if any optimizer finished: the failure of others is a result."""
+    deadline, labels = Deadline(arguments.walltime), split_labels(arguments.optimizers)
+    with session() as console:
+        origin = origin_of(arguments)
+        case, _ = open_case(origin)
+        comparison = Comparison(case, origin, labels, arguments.seeds, arguments.samples)
+        name = f"{case.name}-compare"
+        with shared_folder(arguments.out, name, arguments.resume, COMPARISON) as folder:
+
+            def task(pool: Pool) -> int:
+                trials = comparison.run(pool, folder, deadline, console)
+                console.say("\n" + write_standings(folder, trials, comparison.budget))
+                console.say(
+                    f"Medians over the seeds, judged on {comparison.samples} fresh samples."
+                )
+                console.say(f"Files: {folder} (compare.png, compare.csv)")
+                if len(trials) < len(labels) * arguments.seeds:
+                    console.say(f"Stopped by {stop_reason()}. Add --resume to go on.")
+                    return RESUMABLE
+                return DONE if any(trial.points for trial in trials) else FAILED
+
+            return lead(case.model, task, arguments.ranks_per_solve)

@@ -1,0 +1,32 @@
+"""`pdeopt replay`: repeat a failed evaluation from what the run folder keeps."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from pdeopt.case_file import Origin
+from pdeopt.errors import require
+from pdeopt.failures import Failure, Failures, SampleError
+from pdeopt.parallel.leader import lead
+from pdeopt.parallel.pool import Pool
+from pdeopt.results.failure_log import failed_request
+from pdeopt.results.result import load
+from pdeopt.runner import open_case, session
+
+
+def replay_command(arguments: Namespace) -> int:
+    """Exit 1 with the failure if it recurs, and 0 if it does not."""
+    with session(stoppable=False) as console:
+        folder = Path(arguments.folder)
+        result = load(folder)
+        request = failed_request(folder, arguments.failure)
+        require(result.source, f"{folder} was run from a Case object, so it keeps no case file.")
+        case, _ = open_case(Origin(folder / result.source, tuple(result.overrides)))
+
+        def task(pool: Pool) -> None:
+            ((_, answer, _),) = pool.evaluate([request], Failures())
+            if isinstance(answer, Failure):
+                raise SampleError(answer)
+            console.say(f"Sample {request.sample.number} succeeds now: {answer.values}")
+
+        lead(case.model, task, arguments.ranks_per_solve)
+    return 0

@@ -1,0 +1,81 @@
+"""`run.json` and `source/`: what was run, and with what, so that it can be run again."""
+
+import platform
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import pdeopt
+from pdeopt.case import Case
+from pdeopt.case_file import Origin
+from pdeopt.description import describe, differences, files_in
+from pdeopt.errors import require
+from pdeopt.results.files import replacing
+from pdeopt.results.folder import FORMAT, SOURCE
+from pdeopt.search import Search
+
+_LIBRARIES = ("numpy", "scipy", "mpi4py", "dolfinx", "ufl", "petsc4py", "numba", "gmsh")
+_MAY_CHANGE = ("budget", "failures", "final_samples", "checkpoint_seconds", "name", "start")
+_LARGEST_COPY = 100e6
+
+
+def record_of(case: Case, search: Search, origin: Origin | None, ranks: int) -> dict[str, Any]:
+    problem = search.evaluator.problem
+    return {
+        "format": FORMAT,
+        "case": case.name,
+        "optimizer": case.method.name,
+        "method": describe(search.optimizer),
+        "seed": case.seed,
+        "ranks": ranks,
+        "budget": search.budget,
+        "variables": problem.space.size,
+        "costs": problem.costs,
+        "outputs": problem.outputs,
+        "risks": [repr(risk) for risk in problem.risks],
+        "settings": settings_of(case),
+        "source": origin and f"{SOURCE}/{origin.path.name}",
+        "overrides": origin.overrides if origin else (),
+        "started": time.strftime("%Y-%m-%dT%H:%M:%S%z"),
+        "versions": versions(),
+    }
+
+
+def settings_of(case: Case) -> dict[str, Any]:
+    return describe(case) | {"optimizer": describe(case.method)}
+
+
+def require_same_case(stored: dict[str, Any], case: Case, folder: Path) -> None:
+    """Refuse to resume what is another problem or another method."""
+    before = {name: value for name, value in stored.items() if name not in _MAY_CHANGE}
+    changes = "; ".join(differences(before, settings_of(case)))
+    require(
+        not changes,
+        f"cannot resume {folder}, as the case has changed: {changes}. Undo that, or begin a new"
+        " run from its design with --start.",
+    )
+
+
+def keep_source(folder: Path, case: Case, origin: Origin) -> None:
+    """Copy the case file, with the modules and the data files beside it that it uses."""
+    home = origin.path.resolve().parent
+    for path in [origin.path, *origin.neighbours(), *files_in(case)]:
+        path = path.resolve()
+        if path.is_relative_to(home) and path.stat().st_size < _LARGEST_COPY:
+            copy = folder / SOURCE / path.relative_to(home)
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            with replacing(copy) as file:
+                file.write(path.read_bytes())
+
+
+def versions() -> dict[str, str]:
+    """Of pdeopt, Python, and the libraries that this run has loaded."""
+    found = {"pdeopt": pdeopt.__version__, "python": platform.python_version()}
+    for name in _LIBRARIES:
+        if name in sys.modules:
+            found[name] = str(getattr(sys.modules[name], "__version__", "unknown"))
+    if "mpi4py.MPI" in sys.modules:
+        library = sys.modules["mpi4py.MPI"].Get_library_version()
+        found["mpi"] = " ".join(library.strip("\0").splitlines()[0].split())
+    return found

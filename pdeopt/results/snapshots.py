@@ -1,0 +1,52 @@
+"""Designs kept along a run, for the report's slider and for comparisons."""
+
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from pdeopt.arrays import Vector
+from pdeopt.panels import Panel, Polygons, Raster, Series
+from pdeopt.results.archive import dump, read_archive
+from pdeopt.results.files import replacing
+from pdeopt.results.folder import SNAPSHOTS
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    iteration: int
+    cost: float
+    seconds: float
+    design: Vector
+    sketch: Panel | None
+
+
+def write_snapshot(folder: Path, snapshot: Snapshot) -> None:
+    (folder / SNAPSHOTS).mkdir(exist_ok=True)
+    with replacing(folder / SNAPSHOTS / f"{snapshot.iteration:08d}.npz", durable=False) as file:
+        dump(asdict(snapshot), file)
+
+
+def read_snapshots(folder: Path) -> list[Snapshot]:
+    """In order. One that a crash damaged is left out: it is a picture, not the run."""
+    snapshots = []
+    for path in sorted((folder / SNAPSHOTS).glob("[0-9]*.npz")):
+        try:
+            content = read_archive(path)
+        except Exception:
+            continue
+        sketch = content["sketch"] and panel_from(content["sketch"])
+        snapshots.append(Snapshot(**content | {"sketch": sketch}))
+    return snapshots
+
+
+def drop_snapshots_after(folder: Path, iteration: int) -> None:
+    for path in (folder / SNAPSHOTS).glob("[0-9]*.npz"):
+        if int(path.stem) > iteration:
+            path.unlink()
+
+
+def panel_from(tree: dict[str, Any]) -> Panel:
+    """The inverse of `asdict` on a panel."""
+    field = tree["field"] and (Raster if "extent" in tree["field"] else Polygons)(**tree["field"])
+    series = tuple(Series(**entry) for entry in tree["series"])
+    return Panel(**tree | {"series": series, "field": field})

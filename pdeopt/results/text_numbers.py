@@ -1,0 +1,114 @@
+"""Numbers from a text file, as people and spreadsheets save one."""
+
+import codecs
+import csv
+import re
+from contextlib import suppress
+
+import numpy as np
+
+from pdeopt.arrays import Matrix
+from pdeopt.errors import InputError, require
+
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?|[+-]?(nan|inf)", re.IGNORECASE)
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\x1a": None})
+
+Line = tuple[int, list[str]]
+
+
+def read_numbers(content: bytes, expected: int, name: str) -> Matrix:
+    """The table of numbers, without titles, headers, comments, and a column of labels or indices.
+
+    A comma may part numbers or be the decimal mark. The `expected` count decides between the two.
+    """
+    text = _decoded(content, name).translate(_TYPOGRAPHY)
+    lines = [
+        (number, line.strip("[] "))
+        for number, full in enumerate(text.splitlines(), start=1)
+        if (line := re.sub(r"(^|\s)#(\s|$).*|^#(?![A-Z/]+[!?]?$).*", "", full))
+    ]
+    data = "\n".join(line for _, line in lines if not re.search(r"[a-df-zA-DF-Z]", line))
+    marked = next((mark for mark in ";\t|" if mark in (data or text)), None)
+    readings, complaints = [], []
+    for separator in [marked] if marked else [",", " "] if "," in text else [" "]:
+        try:
+            readings.append(_table(_cells(lines, separator), separator, expected, name))
+        except InputError as error:
+            complaints.append(error)
+    fitting = [table for table in readings if table.size == expected]
+    if fitting:
+        return min(fitting, key=lambda table: min(table.shape))
+    if complaints and (not readings or "thousands" in str(complaints[-1])):
+        raise complaints[-1 if readings else 0]
+    return min(readings, key=lambda table: min(table.shape))
+
+
+def _decoded(content: bytes, name: str) -> str:
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return content.decode("utf-16", errors="replace")
+    require(
+        b"\0" not in content,
+        f"{name} is neither text nor a .npy file. From a spreadsheet, save it as CSV.",
+    )
+    with suppress(UnicodeDecodeError):
+        return content.decode("utf-8-sig")
+    return content.decode("cp1252", errors="replace")  # digits are the same in every code page
+
+
+def _cells(lines: list[tuple[int, str]], separator: str) -> list[Line]:
+    rows = []
+    for number, line in lines:
+        parts = (
+            line.split() if separator == " " else next(csv.reader([line], delimiter=separator), [])
+        )
+        cells = [part.strip().strip("\"'").strip() for part in parts]
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells:
+            rows.append((number, cells))
+    return rows
+
+
+def _table(rows: list[Line], separator: str, expected: int, name: str) -> Matrix:
+    # Titles and headers end in a word. A word with a digit first is a mistyped number.
+    while rows and not re.match(r"[+-]?[.,]?\d|(nan|inf)$", rows[0][1][-1], re.IGNORECASE):
+        rows = rows[1:]
+    require(rows, f"{name} holds no numbers.")
+    while all(len(cells) > 1 and not re.match(r"[+-]?[.,]?\d", cells[0]) for _, cells in rows):
+        rows = [(number, cells[1:]) for number, cells in rows]
+    for number, cells in rows:
+        for cell in cells:
+            require(_NUMBER.fullmatch(cell), f"{name}, line {number}: {cell!r} is not a number.")
+        require(
+            len(cells) == len(rows[0][1]),
+            f"{name}, line {number}: {len(cells)} numbers, after {len(rows[0][1])} on the first.",
+        )
+    _check_commas([(n, cell) for n, cells in rows for cell in cells], separator, name)
+    table = np.array([[float(cell.replace(",", ".")) for cell in cells] for _, cells in rows])
+    return _without_indices(table, expected)
+
+
+def _check_commas(cells: list[tuple[int, str]], separator: str, name: str) -> None:
+    commas = [(number, cell) for number, cell in cells if "," in cell]
+    points = any("." in cell for _, cell in cells)
+    grouped = separator != ";" and all(_GROUPED.fullmatch(cell) for _, cell in commas)
+    if commas and (points or grouped):
+        raise InputError(
+            f"{name}, line {commas[0][0]}: the comma in {commas[0][1]!r} may mark decimals or"
+            " thousands. Save the numbers with decimal points and no other marks."
+        )
+
+
+def _without_indices(table: Matrix, expected: int) -> Matrix:
+    """Drop a first row or column that only counts from 0 or 1, as data frames write one."""
+
+    def counts(line: Matrix) -> bool:
+        return line[0] in (0, 1) and bool((np.diff(line) == 1).all())
+
+    if table.size != expected:
+        if table.shape[1] == 2 and len(table) == expected and counts(table[:, 0]):
+            return table[:, 1:]
+        if len(table) == 2 and table.shape[1] == expected and counts(table[0]):
+            return table[1:]
+    return table

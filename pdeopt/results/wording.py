@@ -1,0 +1,58 @@
+"""Numbers and verdicts in words, the same in the terminal and in the report."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+_STATUS = {
+    "converged": "Converged",
+    "budget": "Spent its budget",
+    "interrupted": "Stopped early",
+    "failed": "Failed",
+    "running": "Still running",
+}
+
+
+def estimate_text(estimate: Mapping[str, Any]) -> str:
+    """The value to the digits that its standard error supports."""
+    value, error = estimate["value"], estimate["standard_error"]
+    if value is None or not math.isfinite(value):
+        return "not estimated"
+    if not error or not math.isfinite(error) or error < 1e-10 * abs(value):
+        return f"{value:.7g}"
+    last_digit = math.floor(math.log10(error)) - 1
+    if -7 <= last_digit <= 4:
+        decimals = max(-last_digit, 0)
+        return f"{value:.{decimals}f} +- {error:.{decimals}f}"
+    digits = max(math.floor(math.log10(abs(value) or error)) - last_digit, 1)
+    return f"{value:.{digits}e} +- {error:.1e}"
+
+
+def status_text(summary: Mapping[str, Any]) -> str:
+    spent = summary["evaluations"]
+    count = summary["iterations"]
+    return (
+        f"{_STATUS[summary['status']]} after {count} iteration{'s' * (count != 1)}, at a cost of"
+        f" {summary['cost']:.6g} ({spent['high']} high- and {spent['low']} low-fidelity"
+        f" evaluations), in {duration_text(summary['seconds']['optimize'])}."
+    )
+
+
+def remarks(summary: Mapping[str, Any]) -> list[str]:
+    """What the user must not miss: the method's message, unmet constraints, failed samples."""
+    lines = [summary["message"]] if summary["message"] else []
+    if unmet := [entry["name"] for entry in summary["constraints"] if not entry["satisfied"]]:
+        lines.append(f"The design is not feasible: it violates {', '.join(unmet)}.")
+    if summary["failed_samples"] or summary["retried_samples"]:
+        lines.append(
+            f"Evaluations that failed: {summary['failed_samples']}; retried:"
+            f" {summary['retried_samples']}."
+        )
+    return lines
+
+
+def duration_text(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.1f} s"
+    minutes, rest = divmod(round(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02d}:{rest:02d}"
