@@ -1,0 +1,149 @@
+"""A limited-memory quadratic model, and its minimum under bounds and linear constraints."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pdeopt.arrays import Mask, Matrix, Vector
+
+_PRICE_OF_VIOLATION = 1e6
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """The positive definite matrix level * I + basis core basis', with an orthonormal basis."""
+
+    level: float
+    basis: Matrix
+    core: Matrix
+
+    @classmethod
+    def bfgs(cls, level: float, steps: Matrix, changes: Matrix) -> Curvature:
+        """BFGS updates of level * I by the rows: steps, and the gradient's changes along them."""
+        basis, coordinates = np.linalg.qr(np.vstack([steps, changes]).T)
+        matrix = level * np.eye(basis.shape[1])
+        for step, change in zip(*np.split(coordinates.T, 2), strict=True):
+            image = matrix @ step
+            matrix += np.outer(change, change / (change @ step))
+            matrix -= np.outer(image, image / (image @ step))
+        # Rounding must not cost the definiteness, however wide the spectrum.
+        spectrum, axes = np.linalg.eigh(matrix)
+        spectrum = np.maximum(spectrum, 1e-13 * spectrum.max(initial=level))
+        return cls(level, basis, (axes * (spectrum - level)) @ axes.T)
+
+    def __matmul__(self, vector: Vector) -> Vector:
+        return self.level * vector + self.basis @ (self.core @ (vector @ self.basis))
+
+    def __mul__(self, factor: float) -> Curvature:
+        return Curvature(factor * self.level, self.basis, factor * self.core)
+
+    def inverse(self, extra: Vector) -> Callable[[Matrix], Matrix]:
+        """Applies the inverse of this matrix plus diag(extra) to rows, by Woodbury's identity."""
+        diagonal = self.level + extra
+        scaled = self.basis / diagonal[:, None]
+        capacitance = np.eye(len(self.core)) + self.core @ (self.basis.T @ scaled)
+        inner = np.linalg.solve(capacitance, self.core)
+        return lambda rows: rows / diagonal - rows @ scaled @ inner.T @ scaled.T
+
+
+class Minimum(NamedTuple):
+    step: Vector
+    multipliers: Vector
+    consistent: bool
+    """False if the constraints could not all be met, and the step violates them least."""
+
+
+def minimize_quadratic(
+    curvature: Curvature, values: Vector, gradients: Matrix, equality: Mask, limits: Matrix
+) -> Minimum:
+    """Minimize g_0.s + s.B s / 2 while values_j + g_j.s <= 0 (or = 0), within two finite limits."""
+    step = -curvature.inverse(np.zeros(gradients.shape[1]))(gradients[0])
+    inside = (limits[0] <= step).all() and (step <= limits[1]).all()
+    if inside and not equality.any() and (values[1:] + gradients[1:] @ step <= 0).all():
+        return Minimum(step, np.zeros(equality.size), True)
+
+    # In these units the step, the curvature and every row are of order one.
+    norms = np.linalg.norm(gradients, axis=1)
+    rows = np.where(norms[1:] > 0, norms[1:], 1.0)
+    distances = np.where(equality, np.abs(values[1:]), values[1:]) / rows
+    length = min(
+        max(np.linalg.norm(step), distances.max(initial=0.0)), np.linalg.norm(np.ptp(limits, 0))
+    )
+    if length == 0:
+        return Minimum(step, np.zeros(equality.size), True)
+    force = max(norms[0], curvature.level * length)
+    step, multipliers = _interior_point(
+        curvature * (length / force),
+        gradients[0] / force,
+        np.clip(values[1:] / (rows * length), -1e4, 1e4),
+        gradients[1:] / rows[:, None],
+        equality,
+        np.clip(limits / length, -1e3, 1e3),
+    )
+    consistent = bool((np.abs(multipliers) < 0.99 * _PRICE_OF_VIOLATION).all())
+    return Minimum(np.clip(length * step, *limits), multipliers * force / rows, consistent)
+
+
+def _interior_point(
+    curvature: Curvature,
+    gradient: Vector,
+    values: Vector,
+    jacobian: Matrix,
+    equality: Mask,
+    limits: Matrix,
+) -> tuple[Vector, Vector]:
+    """Mehrotra's method, with values + jacobian s = excess - slack and a price on the excess.
+
+    `gaps` holds s - low, high - s, the excesses and the slacks; `duals` their multipliers.
+    """
+    n, m = gradient.size, values.size
+    cuts = [n, 2 * n, 2 * n + m]
+    prices = np.concatenate([np.ones(m), equality]) * _PRICE_OF_VIOLATION
+    margin = np.minimum(np.ptp(limits, 0) / 2, n**-0.5)
+    step, multipliers = np.clip(0.0, limits[0] + margin, limits[1] - margin), np.zeros(m)
+    slack = np.maximum(-values, 1.0) / np.maximum(prices[m:], 1.0)
+    gaps = np.concatenate([step - limits[0], limits[1] - step, 1 / prices[:m], slack])
+    duals = 1 / gaps
+    duals[: 2 * n] /= n
+
+    for _ in range(100):
+        below, above = np.split(duals, cuts)[:2]
+        excess, slack = np.split(gaps, cuts)[2:]
+        force = gradient + curvature @ step + multipliers @ jacobian
+        mismatch = values + jacobian @ step - excess + slack
+        unpriced = prices + np.concatenate([-multipliers, multipliers])
+        size = 1 + np.abs(multipliers).max(initial=0.0)
+        residual = max(np.abs(force - below + above).max() / size, np.abs(mismatch).max(initial=0))
+        if gaps @ duals < 1e-15 * size and (residual < 1e-9 or gaps @ duals < 1e-25):
+            break
+        ratios = np.split(duals / gaps, cuts)
+        solve = curvature.inverse(ratios[0] + ratios[1])
+        sensitivity = solve(jacobian)
+        schur = sensitivity @ jacobian.T + np.diag(1 / ratios[2] + 1 / ratios[3])
+        schur += np.diag(1e-14 * np.diag(schur))  # constraints may repeat each other
+
+        target = np.zeros_like(gaps)
+        for predicting in (True, False):
+            pulls = np.split(target / gaps, cuts)
+            free_step = solve(pulls[0] - pulls[1] - force)
+            drift = (target[2 * n :] / gaps[2 * n :] - unpriced) * gaps[2 * n :] / duals[2 * n :]
+            price_change = np.linalg.solve(
+                schur, mismatch + jacobian @ free_step - drift[:m] + drift[m:]
+            )
+            change = free_step - price_change @ sensitivity
+            stretch = drift + np.concatenate([price_change / ratios[2], -price_change / ratios[3]])
+            gap_change = np.concatenate([change, -change, stretch])
+            dual_change = (target - duals * gap_change) / gaps - duals
+            shrink = max((-gap_change / gaps).max(), (-dual_change / duals).max(), 0.995)
+            if predicting:
+                left = (gaps + gap_change / shrink) @ (duals + dual_change / shrink)
+                centre = (abs(left) / (gaps @ duals)) ** 3 * (gaps @ duals) / gaps.size
+                target = centre - gap_change * dual_change / shrink
+        share = 0.995 / shrink
+        step, multipliers = step + share * change, multipliers + share * price_change
+        gaps, duals = gaps + share * gap_change, duals + share * dual_change
+    return step, multipliers

@@ -1,0 +1,118 @@
+"""From a batch of samples at one design to the risk measures and their gradients."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pdeopt.arrays import Array, Indices, Mask, Matrix, Vector
+from pdeopt.evaluator import Batch, Evaluator
+from pdeopt.problem import Problem
+from pdeopt.uncertainty.risk import RiskMeasure
+
+_SOBOL_BLOCK = 1024
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The objective, then m constraints: `values` and `errors` (1 + m,), `gradients` (1 + m, n).
+
+    `noise` is half the difference between the gradients of the batch's two halves: one draw of an
+    error like that of `gradients`, honest for quasi-random samples too. `failed` lists rows.
+    """
+
+    values: Vector
+    errors: Vector
+    gradients: Matrix
+    noise: Matrix
+    failed: list[int]
+
+    @classmethod
+    def of(cls, batch: Batch, problem: Problem) -> Reading | None:
+        """None if too few samples have an answer."""
+        if 2 * batch.ok.sum() < min(batch.ok.size, least_samples(problem)):
+            return None
+        values, errors, shares = risk_terms(batch, problem)
+        failed = np.flatnonzero(~batch.ok).tolist()
+        return cls(values, errors, *mean_and_noise(shares[batch.ok]), failed)
+
+    def feasible(self, problem: Problem) -> bool:
+        """Whether every constraint holds, to its tolerance and three standard errors."""
+        tolerances = np.array([constraint.tolerance for constraint in problem.constraints])
+        return bool((violations(self.values, problem) <= tolerances + 3 * self.errors[1:]).all())
+
+
+def least_samples(problem: Problem) -> int:
+    """The fewest samples that give every risk measure."""
+    return max(risk.least_samples for risk in measures(problem)) if problem.random else 1
+
+
+def batch_samples(problem: Problem, usual: int) -> int:
+    """The usual size, or a power of two that is enough for the risk measures; 1 without noise."""
+    if not problem.random:
+        return 1
+    return max(usual, 1 << (least_samples(problem) - 1).bit_length())
+
+
+def evaluate_evenly(
+    evaluator: Evaluator,
+    design: Vector,
+    samples: Indices,
+    level: int | Sequence[int] | Indices = 0,
+) -> Batch:
+    """Evaluate points of a Sobol sequence, so that successive batches fill each other's gaps."""
+    return evaluator.evaluate(design, samples, level, scheme="sobol", block=_SOBOL_BLOCK)
+
+
+def measures(problem: Problem) -> list[RiskMeasure]:
+    """What is steered by: the objective's measure, and for each constraint one with a slope."""
+    return [problem.risks[0], *(risk.as_constraint() for risk in problem.risks[1:])]
+
+
+def risk_terms(batch: Batch, problem: Problem) -> tuple[Vector, Vector, Array]:
+    """Each output's smoothed measure, its standard error, and the samples' shares of its gradient.
+
+    The shares (k, 1 + m, n) have the gradient as their mean, and are NaN for a failed sample.
+    """
+    pairs = list(zip(measures(problem), batch.values.T, strict=True))
+    values = np.array([risk.smooth_value(column) for risk, column in pairs])
+    errors = np.nan_to_num([risk.estimate(column).standard_error for risk, column in pairs])
+    errors *= np.ptp(batch.values[batch.ok], axis=0) > 0
+    slopes = np.column_stack([risk.slopes(column, column) for risk, column in pairs])
+    return values, errors, batch.gradients * slopes[:, :, None]
+
+
+def mean_and_noise(rows: Array) -> tuple[Matrix, Matrix]:
+    """The mean of the rows, and half the difference between the means of their halves."""
+    half = len(rows) // 2
+    if half == 0:
+        return rows[0], np.zeros_like(rows[0])
+    first, second = rows[:half].sum(axis=0), rows[half : 2 * half].sum(axis=0)
+    total = first + second + rows[2 * half :].sum(axis=0)
+    return total / len(rows), (first - second) / (2 * half)
+
+
+def equalities(problem: Problem) -> Mask:
+    return np.array([constraint.equality for constraint in problem.constraints], dtype=bool)
+
+
+def violations(values: Vector, problem: Problem) -> Vector:
+    """By how much each constraint fails, in a row of values that begins with the objective."""
+    return np.where(equalities(problem), np.abs(values[1:]), np.maximum(values[1:], 0.0))
+
+
+def check_measures(problem: Problem, samples: int | None) -> None:
+    """Raise `InputError` if a constraint can never hold, or the samples given are too few."""
+    for risk in measures(problem):
+        if samples is not None and problem.random:
+            risk.require_samples(samples)
+
+
+def verdict(reading: Reading, problem: Problem) -> str:
+    """The message for a design that does not meet the constraints."""
+    excess = violations(reading.values, problem)
+    worst = int(np.argmax(excess))
+    name = problem.constraints[worst].name
+    return f"no feasible design found: {name} is violated by {excess[worst]:.3g}"

@@ -1,0 +1,115 @@
+"""Svanberg's convex separable subproblem, solved through its dual."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pdeopt.arrays import Mask, Matrix, Vector
+
+_PRICE_OF_VIOLATION = 1e6
+_TOLERANCE = 1e-11
+
+
+@dataclass(frozen=True)
+class Subproblem:
+    """Minimize f_0 while f_j <= 0 (or = 0), over low <= t <= high within (-1, 1).
+
+    f_j(t) = values_j + sum_i p_ji t_i / (1 - t_i) - q_ji t_i / (1 + t_i) + linear_ji t_i, where t
+    is the step as a share of the distance to the asymptotes. Rows should be of order one, p and q
+    positive in row 0 and zero for an equality. Constraints that cannot be met are violated least.
+    """
+
+    values: Vector
+    p: Matrix
+    q: Matrix
+    linear: Matrix
+    equality: Mask
+    low: Vector
+    high: Vector
+
+    def solve(self, multipliers: Vector) -> tuple[Vector, Vector]:
+        """The minimizer and its multipliers, by a projected Newton ascent from the given ones."""
+        least = np.where(self.equality, -_PRICE_OF_VIOLATION, 0.0)
+        prices = np.clip(multipliers, least, _PRICE_OF_VIOLATION)
+        t, slope = self._respond(prices)
+        for _ in range(50 + 10 * prices.size):
+            floored, capped = prices <= least, prices >= _PRICE_OF_VIOLATION
+            free = ~(floored & (slope <= 0) | capped & (slope >= 0))
+            if np.abs(slope[free]).max(initial=0.0) <= _TOLERANCE:
+                break
+            direction = self._ascent(t, prices, slope, free, floored, capped)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                room = (np.where(direction > 0, _PRICE_OF_VIOLATION, least) - prices) / direction
+            # A hair past the nearest bound, so that the clip lands on it exactly.
+            short, long = 0.0, min(1.0, (1 + 1e-12) * room[direction != 0].min(initial=1.0))
+            length, rise = long, slope @ direction
+            for _ in range(40):
+                trial = np.clip(prices + length * direction, least, _PRICE_OF_VIOLATION)
+                t, slope = self._respond(trial)
+                left = slope @ direction / rise
+                if left >= -0.3 and (left <= 0.7 or length == long):
+                    break
+                short, long = (length, long) if left > 0 else (short, length)
+                length = (short + long) / 2
+            prices = trial
+        return t, prices
+
+    @cached_property
+    def _has_linear_rows(self) -> bool:
+        return bool(self.linear.any())
+
+    def _respond(self, prices: Vector) -> tuple[Vector, Vector]:
+        """The minimizer of the Lagrangian, and the constraints there: the dual's gradient."""
+        factors = np.append(1.0, prices)
+        p, q = factors @ self.p, factors @ self.q
+        if self._has_linear_rows:
+            t = _stationary(p, q, factors @ self.linear, self.low, self.high)
+        else:
+            root = np.sqrt(q / p)
+            t = np.clip((root - 1) / (root + 1), self.low, self.high)
+        change = self.p[1:] @ (t / (1 - t)) - self.q[1:] @ (t / (1 + t)) + self.linear[1:] @ t
+        return t, self.values[1:] + change
+
+    def _ascent(
+        self, t: Vector, prices: Vector, slope: Vector, free: Mask, floored: Mask, capped: Mask
+    ) -> Vector:
+        factors = np.append(1.0, prices)
+        up, down = 1 / (1 - t), 1 / (1 + t)
+        jacobian = self.p[1:] * up**2 - self.q[1:] * down**2 + self.linear[1:]
+        curvature = 2 * (factors @ self.p * up * up**2 + factors @ self.q * down * down**2)
+        inside = (self.low < t) & (t < self.high)
+        hessian = (jacobian * (inside / curvature)) @ jacobian.T
+        # Where every variable is at a limit the dual is flat; this bounds the step there.
+        hessian += np.diag(np.abs(slope[free]).max() / (4 * np.abs(prices) + 1))
+        while True:
+            direction = np.zeros_like(prices)
+            direction[free] = np.linalg.lstsq(hessian[np.ix_(free, free)], slope[free], 1e-15)[0]
+            outward = floored & (direction < 0) | capped & (direction > 0)
+            if not outward.any():
+                return direction
+            free = free & ~outward
+
+
+def _stationary(p: Vector, q: Vector, linear: Vector, low: Vector, high: Vector) -> Vector:
+    """The root of p / (1 - t)^2 - q / (1 + t)^2 + linear, or the limit on its side."""
+
+    def slope(t: Vector) -> Vector:
+        return p / (1 - t) ** 2 - q / (1 + t) ** 2 + linear
+
+    t = np.where(slope(low) >= 0, low, high)
+    inside = (slope(low) < 0) & (slope(high) > 0)
+    # Mirrored so that the linear term is not negative; then r = 1 + t solves an equation
+    # r = sqrt(q / (linear + p / (2 - r)^2)) that is concave in r, where Newton cannot fail.
+    sign, linear = np.where(linear[inside] < 0, -1.0, 1.0), np.abs(linear[inside])
+    p, q = np.where(sign > 0, p[inside], q[inside]), np.where(sign > 0, q[inside], p[inside])
+    r = np.minimum(2 / (1 + np.sqrt(p / q)), np.sqrt(q / (linear + p / 4)))
+    for _ in range(30):
+        push = p / (2 - r) ** 2
+        image = np.sqrt(q / (linear + push))
+        change = (r - image) / (1 + image * push / ((linear + push) * (2 - r)))
+        r -= change
+        if np.abs(change).max(initial=0.0) < 1e-8:
+            break
+    t[inside] = sign * (r - 1)
+    return t
