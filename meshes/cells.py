@@ -47,7 +47,9 @@ class ReferenceCell:
         if self.simplex:
             volume = 1 / np.prod(np.arange(1.0, self.dimension + 1))
             return self.corners.mean(axis=0, keepdims=True), np.array([volume])
-        return 0.5 + (self.corners - 0.5) / np.sqrt(3), np.full(2**self.dimension, 0.5**self.dimension)
+        return 0.5 + (self.corners - 0.5) / np.sqrt(3), np.full(
+            2**self.dimension, 0.5**self.dimension
+        )
 
     def shape_functions(self, point: Vector) -> tuple[Vector, Matrix]:
         """Their values (corners,) and derivatives (dimension, corners) at a point."""

@@ -1,65 +1,75 @@
 """Uniform meshes of an interval, a rectangle and a box."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
 from pdeopt.arrays import Indices, Vector
 from pdeopt.meshes.cells import CELLS, ReferenceCell
 from pdeopt.meshes.mesh import Mesh, MeshMaker
+from pdeopt.resources import require_memory
 from pdeopt.settings import Count, Finite, Positive
 
 _SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
+_BYTES_A_CELL = 100.0
 
 
 @dataclass(frozen=True)
-class Interval(MeshMaker):
+class _Uniform(MeshMaker):
+    size: Any
+    cells: Any
+    cell_type: Any
+    origin: Any
+    on_every_rank: ClassVar[bool] = True
+
+    @cached_property
+    def cell_count(self) -> int:
+        cell = CELLS[self.cell_type]
+        return math.prod(np.ravel(self.cells).tolist()) * (
+            math.factorial(cell.dimension) if cell.simplex else 1
+        )
+
+    def make(self) -> Mesh:
+        require_memory(
+            _BYTES_A_CELL * self.cell_count, f"a mesh of {self.cells} cells", "Use fewer cells."
+        )
+        sides = zip(*np.atleast_1d(self.origin, self.size, self.cells), strict=True)
+        axes = tuple(np.linspace(start, start + side, n + 1) for start, side, n in sides)
+        return tensor_mesh(axes, self.cell_type)
+
+
+@dataclass(frozen=True)
+class Interval(_Uniform):
     """Equal cells on a line, with the boundaries left and right."""
 
     size: Positive = 1.0
     cells: Count = 32
+    cell_type: Literal["interval"] = "interval"
     origin: Finite = 0.0
-    on_every_rank: ClassVar[bool] = True
-
-    def make(self) -> Mesh:
-        return _uniform((self.origin,), (self.size,), (self.cells,), "interval")
 
 
 @dataclass(frozen=True)
-class Rectangle(MeshMaker):
+class Rectangle(_Uniform):
     """Cells in C order of (nx, ny), with the boundaries left, right, bottom and top."""
 
     size: tuple[Positive, Positive] = (1.0, 1.0)
     cells: tuple[Count, Count] = (32, 32)
     cell_type: Literal["quadrilateral", "triangle"] = "quadrilateral"
     origin: tuple[Finite, Finite] = (0.0, 0.0)
-    on_every_rank: ClassVar[bool] = True
-
-    def make(self) -> Mesh:
-        return _uniform(self.origin, self.size, self.cells, self.cell_type)
 
 
 @dataclass(frozen=True)
-class Box(MeshMaker):
+class Box(_Uniform):
     """Cells in C order of (nx, ny, nz). To a rectangle's boundaries, z adds back and front."""
 
     size: tuple[Positive, Positive, Positive] = (1.0, 1.0, 1.0)
     cells: tuple[Count, Count, Count] = (8, 8, 8)
     cell_type: Literal["hexahedron", "tetrahedron"] = "hexahedron"
     origin: tuple[Finite, Finite, Finite] = (0.0, 0.0, 0.0)
-    on_every_rank: ClassVar[bool] = True
-
-    def make(self) -> Mesh:
-        return _uniform(self.origin, self.size, self.cells, self.cell_type)
-
-
-def _uniform(
-    origin: tuple[float, ...], size: tuple[float, ...], cells: tuple[int, ...], cell_type: str
-) -> Mesh:
-    axes = (np.linspace(x, x + side, n + 1) for x, side, n in zip(origin, size, cells, strict=True))
-    return tensor_mesh(tuple(axes), cell_type)
 
 
 def tensor_mesh(axes: tuple[Vector, ...], cell_type: str) -> Mesh:

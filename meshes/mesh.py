@@ -73,6 +73,10 @@ class Mesh:
         return CELLS[self.cell_type]
 
     @property
+    def cell_count(self) -> int:
+        return len(self.cells)
+
+    @property
     def dimension(self) -> int:
         return self.points.shape[1]
 
@@ -117,7 +121,9 @@ class Mesh:
         slopes = np.vstack([self.reference.shape_functions(place)[1] for place in places])
         shape = (-1, len(places), self.dimension, self.dimension)
         chunks = np.split(self.cells, range(_CHUNK, len(self.cells), _CHUNK))
-        return np.vstack([determinants((slopes @ points[cells]).reshape(shape)) for cells in chunks])
+        return np.vstack(
+            [determinants((slopes @ points[cells]).reshape(shape)) for cells in chunks]
+        )
 
     def boundary(self, name: str) -> Indices:
         """The facets of that name, as rows of vertex numbers."""
@@ -154,6 +160,11 @@ class MeshMaker(Settings, ABC):
 
     @abstractmethod
     def make(self) -> Mesh: ...
+
+    @cached_property
+    def cell_count(self) -> int:
+        """Where no formula gives it, the first use makes the mesh."""
+        return len(self.make().cells)
 
 
 def make_mesh(maker: MeshMaker | Mesh, comm: MPI.Comm) -> Mesh:

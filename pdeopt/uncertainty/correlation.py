@@ -37,7 +37,9 @@ class CorrelationProduct:
         weights = np.ones((len(points), len(stencil)))
         for t, nodes in zip((points / spacing - nearest).T, stencil.T, strict=True):
             weights *= np.column_stack([t * (t - 1) / 2, 1 - t**2, t * (t + 1) / 2])[:, nodes]
-        columns = np.add.outer(*(np.ravel_multi_index(x.T, self._shape) for x in (nearest, stencil)))
+        columns = np.add.outer(
+            *(np.ravel_multi_index(x.T, self._shape) for x in (nearest, stencil))
+        )
         starts = np.arange(0, weights.size + 1, len(stencil))
         self._interpolation = sparse.csr_array(
             (weights.ravel(), columns.ravel(), starts), (len(points), np.prod(self._shape))

@@ -36,8 +36,8 @@ class RandomField(Settings, ABC):
     def validate(self) -> None:
         require(
             self.smoothness <= 50,
-            f'{type(self).__name__}: smoothness={self.smoothness} is as smooth as covariance="gaussian".'
-            " Use that.",
+            f"{type(self).__name__}: smoothness={self.smoothness} must be at most 50."
+            ' For a smoother field use covariance="gaussian".',
         )
 
     @abstractmethod
@@ -65,10 +65,11 @@ class RandomField(Settings, ABC):
             f" of the mesh's {mesh.dimension} axes.",
         )
         lengths = np.full(mesh.dimension, self.length)
-        separable = self.covariance in ("separable", "gaussian")
-        shares, modes = leading_modes(mesh, self.correlation, lengths, self.terms, separable)
+        shares, modes = leading_modes(mesh, self.covariance, self.correlation, lengths, self.terms)
         volume = mesh.volumes.sum()
-        return Expansion(self, self.sigma**2 * volume * shares, min(float(shares.sum()), 1.0), modes)
+        return Expansion(
+            self, self.sigma**2 * volume * shares, min(float(shares.sum()), 1.0), modes
+        )
 
 
 @dataclass(frozen=True)

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
 
 import numpy as np
 from scipy import linalg
 
 from pdeopt.arrays import Indices, Matrix, Vector
-from pdeopt.errors import require
+from pdeopt.errors import InputError, require
 from pdeopt.meshes.mesh import Mesh
 from pdeopt.resources import require_memory
 from pdeopt.uncertainty.correlation import Correlation, CorrelationProduct
@@ -38,8 +38,8 @@ class CellModes:
     def coarsened(self, coarse: Mesh) -> Modes:
         from pdeopt.meshes.transfer import Transfer
 
-        require(self.mesh, _SUBSET_FIRST)
-        assert self.mesh
+        if self.mesh is None:
+            raise InputError(_SUBSET_FIRST)
         return CellModes(Transfer.between(self.mesh, coarse).restrict(self.columns), coarse)
 
 
@@ -58,7 +58,7 @@ class GridModes:
 
     def combine(self, weights: Vector) -> Vector:
         values = np.zeros([factor.shape[1] for factor in self.factors])
-        values.flat[self.places] = weights[: len(self.places)]
+        values.flat[self.places] = weights
         for factor in self.factors:  # each pass sums over the first axis, and appends its own
             values = values.reshape(factor.shape[1], -1).T @ factor.T
         return values.ravel() if self.cells is None else values.ravel()[self.cells]
@@ -86,13 +86,56 @@ Modes = CellModes | GridModes
 
 
 def leading_modes(
-    mesh: Mesh, correlation: Correlation, lengths: Vector, terms: int, separable: bool
+    mesh: Mesh, covariance: str, correlation: Correlation, lengths: Vector, terms: int
 ) -> tuple[Vector, Modes]:
-    """Each term's share of the variance, and the modes. Terms beyond the cells' count are 0."""
-    if separable and mesh.grid and max(mesh.shape) <= _LONGEST_AXIS and terms <= len(mesh.cells):
-        axes = [x / length for x, length in zip(mesh.grid, lengths, strict=True)]
-        return _on_grid(mesh, [_along_axis(x, correlation, terms) for x in axes], terms)
+    """Each term's share of the variance, and the modes, by the cheapest method that applies."""
+    low, sides = mesh.points.min(axis=0), np.ptp(mesh.points, axis=0)
+    if covariance == "separable" and np.isclose(mesh.volumes.sum() / sides.prod(), 1, 1e-10, 0):
+        return _closed_form(mesh, low, sides, lengths, terms)
+    small = max(mesh.shape) <= _LONGEST_AXIS and terms <= len(mesh.cells)
+    if covariance == "gaussian" and mesh.grid and small:
+        nodes = (x / length for x, length in zip(mesh.grid, lengths, strict=True))
+        shares, modes = zip(*(_along_axis(x, correlation, terms) for x in nodes), strict=True)
+        products, indices = _largest_products(shares, terms)
+        return products, _on_grid(mesh, modes, indices)
+    return _on_any_mesh(mesh, correlation, lengths, terms)
 
+
+def _closed_form(
+    mesh: Mesh, low: Vector, sides: Vector, lengths: Vector, terms: int
+) -> tuple[Vector, Modes]:
+    """The eigenfunctions of exp(-|x - y|) along each side of a box, at the cells' centres."""
+    widths = sides / lengths
+    waves = [_wavenumbers(width, terms) for width in widths]
+    shares = [2 / (1 + w**2) / width for w, width in zip(waves, widths, strict=True)]
+    products, indices = _largest_products(shares, terms)
+
+    def modes(axis: int, x: Vector) -> Matrix:
+        w = waves[axis][: indices[axis].max() + 1]
+        phase = np.outer((x - low[axis]) / lengths[axis], w) + np.arctan(w)
+        return np.sin(phase) * 2 / np.sqrt(widths[axis] * (1 + w**2) + 2)
+
+    if mesh.grid:
+        factors = [modes(axis, (x[1:] + x[:-1]) / 2) for axis, x in enumerate(mesh.grid)]
+        return products, _on_grid(mesh, factors, indices)
+    columns = np.ones((len(mesh.cells), terms))
+    for axis, x in enumerate(mesh.centres.T):
+        columns *= modes(axis, x)[:, indices[axis]]
+    return products, CellModes(columns, mesh)
+
+
+def _wavenumbers(width: float, count: int) -> Vector:
+    """The roots of w * width + 2 arctan(w) = k pi. It is concave, so Newton climbs to them."""
+    turns, w = np.pi * np.arange(count), np.zeros(count)
+    for _ in range(60):
+        w += (turns + 2 * np.arctan2(1, w) - w * width) / (width + 2 / (1 + w**2))
+    return w
+
+
+def _on_any_mesh(
+    mesh: Mesh, correlation: Correlation, lengths: Vector, terms: int
+) -> tuple[Vector, Modes]:
+    """By the midpoint rule. Terms beyond the number of cells are 0."""
     count = min(terms, len(mesh.cells))
     require_memory(
         8.0 * len(mesh.cells) * (basis_size(count) + 3 * terms),
@@ -123,18 +166,26 @@ def _along_axis(nodes: Vector, correlation: Correlation, terms: int) -> tuple[Ve
     return shares, vectors * signs * np.sqrt(shares) / roots
 
 
-def _on_grid(mesh: Mesh, axes: list[tuple[Vector, Matrix]], terms: int) -> tuple[Vector, Modes]:
-    products = reduce(np.multiply.outer, [shares for shares, _ in axes])
-    order = np.argsort(-products, axis=None)
-    # Equal products keep the order of their indices, whatever round-off makes of them.
-    falling = products.ravel()[order]
-    ties = np.append(0, np.cumsum(falling[1:] < falling[:-1] * (1 - 1e-9)))
-    order = order[np.lexsort((order, ties))][:terms]
-    indices = np.unravel_index(order, products.shape)
-    counts = [int(index.max()) + 1 for index in indices]
-    factors = tuple(modes[:, :n].copy() for (_, modes), n in zip(axes, counts, strict=True))
-    places = np.asarray(np.ravel_multi_index(indices, counts))
-    return products.ravel()[order], GridModes(factors, places, mesh)
+def _largest_products(shares: Sequence[Vector], terms: int) -> tuple[Vector, Indices]:
+    """The largest products of one share from each axis, and their indices (axes, terms)."""
+    products, indices = np.ones(1), np.zeros((0, 1), dtype=int)
+    for factors in shares:
+        # Both lists fall, so at least (i + 1)(j + 1) products are as large as that of i and j.
+        counts = np.minimum(terms // np.arange(1, len(products) + 1), len(factors))
+        i, j = np.arange(len(products)).repeat(counts), np.concatenate(list(map(np.arange, counts)))
+        products = products[i] * factors[j]
+        order = np.argsort(-products)
+        # Equal products keep the order of their indices, whatever round-off makes of them.
+        ties = np.append(0, np.cumsum(products[order[1:]] < products[order[:-1]] * (1 - 1e-9)))
+        order = order[np.lexsort((order, ties))][:terms]
+        products, indices = products[order], np.vstack([indices[:, i[order]], j[order]])
+    return products, indices
+
+
+def _on_grid(mesh: Mesh, modes: Sequence[Matrix], indices: Indices) -> Modes:
+    counts = indices.max(axis=1) + 1
+    factors = tuple(columns[:, :n].copy() for columns, n in zip(modes, counts, strict=True))
+    return GridModes(factors, np.asarray(np.ravel_multi_index(tuple(indices), counts)), mesh)
 
 
 def _same_box(one: Mesh, other: Mesh) -> bool:
