@@ -39,7 +39,7 @@ class BlackBox:
         """The last exception of the user's code."""
         self.best: tuple[Vector, Vector] | None = None
         """The design and values of the best call: least violation first, then least objective."""
-        self._seen: set[int] = set()
+        self._seen: dict[int, Vector] = {}
         self._spare: list[tuple[Vector, Answer]] = []
 
     @property
@@ -66,8 +66,14 @@ class BlackBox:
         self._spare = [(x, answer) for answer in answers if is_finite(answer)]
         return answers
 
-    def has_seen(self, x: Vector) -> bool:
-        return hash(x.tobytes()) in self._seen
+    def recall(self, x: Vector) -> Vector | None:
+        """The values of the last call at x, if there was one."""
+        return self._seen.get(hash(x.tobytes()))
+
+    def excess(self, values: Vector) -> float:
+        """The largest violation beyond its tolerance."""
+        beyond = self.violations(values) - [each.tolerance for each in self.constraints]
+        return float(beyond.max(initial=0.0))
 
     def violations(self, values: Vector) -> Vector:
         pairs = zip(self.constraints, values[1:], strict=True)
@@ -105,7 +111,7 @@ class BlackBox:
         gradients[:] = np.vstack([slope.ravel(), *(each.gradients(x) for each in self._conditions)])
 
     def _record(self, x: Vector, values: Vector, gradients: Matrix | None) -> None:
-        self._seen.add(hash(x.tobytes()))
+        self._seen[hash(x.tobytes())] = values
         self.failed += not is_finite((values, gradients))
         if np.isfinite(values).all() and (
             self.best is None or self._rank(values) < self._rank(self.best[1])
@@ -113,8 +119,7 @@ class BlackBox:
             self.best = (x.copy(), values)
 
     def _rank(self, values: Vector) -> tuple[float, float]:
-        excess = self.violations(values) - [each.tolerance for each in self.constraints]
-        return float(excess.max(initial=0.0)), float(values[0])
+        return self.excess(values), float(values[0])
 
 
 def is_finite(answer: Answer) -> bool:

@@ -242,7 +242,7 @@ class _Run:
     def _final_calls(self, budget: int) -> int:
         """Calls kept for the final design: under noise 2%, or more to judge constraints."""
         if not self._noisy_values:
-            return 1
+            return 1 if budget < 100 else 2
         return max(1, min(budget // (25 if self._box.constraints else 50), 20))
 
     def _advance(
@@ -278,14 +278,12 @@ class _Run:
         """The answer, with its values and their standard errors."""
         box = self._box
         count = min(self._final_calls(budget), budget - box.calls)
-        if not self._noisy_values and box.has_seen(design):
-            count = 0
+        zeros = np.zeros(1 + len(box.constraints))
+        if not self._noisy_values:
+            return *self._best_call(design, budget), zeros
         probes = [values for values, _ in self._probes]
         calls = [box.answer(design, gradient=False)[0] for _ in range(count)]
         rows = [row for row in calls if np.isfinite(row).all()]
-        zeros = np.zeros(1 + len(box.constraints))
-        if not self._noisy_values and box.best is not None:
-            return *box.best, zeros
         if not rows and np.array_equal(design, self._space.start):
             rows, probes = probes, []
         if not rows:
@@ -296,6 +294,24 @@ class _Run:
         if self._options.noise is not None:
             deviations[0] = self._options.noise
         return design, np.mean(rows, axis=0), deviations / math.sqrt(len(rows))
+
+    def _best_call(self, design: Vector, budget: int) -> tuple[Vector, Vector]:
+        """The best point that was evaluated, unless it beats the design only by being lucky."""
+        box = self._box
+        values = box.recall(design)
+        if values is None and box.calls < budget:
+            values = box.answer(design, gradient=False)[0]
+        if box.best is None:
+            return design, np.full(1 + len(box.constraints), np.nan)
+        best, least = box.best
+        if values is None or not np.isfinite(values).all() or box.excess(values) > 0:
+            return best, least
+        if values[0] > least[0] and box.calls < budget:
+            # A chaotic function repeats exactly, yet a tiny move gives it a new error.
+            moved = box.answer(self._space.clip(best + 1e-6 * (design - best)), gradient=False)[0]
+            if abs(moved[0] - least[0]) > 0.05 * (values[0] - least[0]):
+                return design, values
+        return best, least
 
 
 def _differ(first: Matrix | None, second: Matrix | None) -> bool:

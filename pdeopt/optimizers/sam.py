@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, ClassVar, Literal
 import numpy as np
 
 from pdeopt.arrays import Indices, Vector
-from pdeopt.errors import require
+from pdeopt.errors import RunError, require
 from pdeopt.optimizers.base import Optimizer, State
 from pdeopt.optimizers.sam_adaptive import adaptive_step
 from pdeopt.optimizers.sam_data import Observer, Point, scale_of, shares_samples
@@ -52,9 +52,12 @@ class SAMState(State):
     noise: Vector = field(default_factory=lambda: np.zeros(2))
     """The deviations of a value and of a gradient's component, from `repeats` repeats."""
     repeats: int = 0
-    offset: float = 0.0
-    """The error common to all components of the gradient, from `offsets` measurements."""
-    offsets: int = 0
+    jitter: float = 0.0
+    """If the data repeat but are rough, the distance at which their errors are new."""
+    bias: Vector
+    """The gradient's systematic error, as far as values have shown it."""
+    anchor: Vector = field(default_factory=_empty)
+    """The centre when the bias was last measured."""
     rejected: bool = False
     averaged: int = 0
     """How many iterates `design` is the mean of."""
@@ -64,22 +67,9 @@ class SAMState(State):
         if point.ok:
             self.centre, self.numbers = point.x, point.numbers
             self.objective, self.gradient = point.value, point.gradient
-            self.pauses = 0
 
     def at_centre(self) -> Point:
-        rows = np.zeros((0, self.centre.size))
-        return Point(
-            self.centre, self.objective, self.gradient, self.numbers, _empty(), rows, _empty()
-        )
-
-    def pause(self, again: Point) -> None:
-        """A random gradient that is zero means convergence only if fresh samples keep it so."""
-        pauses = self.pauses + 1
-        self.move_to(again)
-        self.pauses = pauses
-        if pauses >= _MOST_PAUSES:
-            self.design = self.centre * self.scale
-            self.converges(0.0, 0.0)
+        return Point(self.centre, self.objective, self.gradient, self.numbers)
 
     def converges(self, norm: float, tolerance: float) -> bool:
         """The test on the model's gradient."""
@@ -170,24 +160,33 @@ class SAM(Optimizer[SAMState]):
     def start(self, problem: Problem) -> SAMState:
         space = problem.space
         scale = np.ones(space.size) if self.published else scale_of(space)
-        return SAMState(design=space.start, scale=scale, centre=space.start / scale)
+        return SAMState(
+            design=space.start, scale=scale, centre=space.start / scale, bias=np.zeros(space.size)
+        )
 
     def advance(self, state: SAMState, evaluator: Evaluator) -> SAMState:
         observer = Observer(evaluator, self.samples or 1, self.gradients or "high", state.scale)
         state.log = dict.fromkeys(self.columns, np.nan)
-        if not state.gradient.size:
+        if not state.gradient.size or state.pauses:
             state.move_to(*observer.observe(state.centre))
             if not state.gradient.size:  # it failed, and the policy allows another try
                 return state
-        if (
-            evaluator.problem.random
-            or (state.gradient * observer.free(state.centre, state.gradient)).any()
-        ):
-            observer.reserve(1 + evaluator.problem.random, self.directions(evaluator.problem))
+        if not (state.gradient * observer.free(state.centre, state.gradient)).any():
+            # A random gradient must stay zero on fresh samples.
+            state.pauses += 1
+            if state.pauses == (_MOST_PAUSES if evaluator.problem.random else 1):
+                state.design = state.centre * state.scale
+                state.converges(0.0, 0.0)
+            return state
+        state.pauses = 0
+        observer.reserve(1 + evaluator.problem.random, self.directions(evaluator.problem))
         (published_step if self.published else adaptive_step)(self, state, observer)
         state.iteration += 1
         state.log["trust_radius"] = state.trust_radius
-        if state.trust_radius < 1e-14 * max(np.linalg.norm(state.centre), 1e-6 * observer.length):
+        if state.trust_radius > 1e30 * max(observer.length, self.step or 0):
+            raise RunError(f"{self.name} diverged: the objective falls without end. Give bounds.")
+        least = 1e-14 * max(float(np.linalg.norm(state.centre)), 1e-6 * observer.length)
+        if state.trust_radius < least:
             state.converged, state.message = True, "no step in the trust region gains any more"
         return state
 

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from pdeopt.arrays import Indices, Matrix, Vector
+from pdeopt.arrays import Indices, Mask, Matrix, Vector
 from pdeopt.model import HIGH, LOW, DesignSpace
 from pdeopt.optimizers.arnoldi import Observation
+from pdeopt.optimizers.trust_region import free_variables
 
 if TYPE_CHECKING:
     from pdeopt.evaluator import Evaluator
@@ -24,16 +25,15 @@ Source = Literal["high", "low", "mixed"]
 class Point:
     """The objective's risk measure and its gradient, from the samples `numbers` that succeeded.
 
-    `values` and the rows of `gradients` are those samples' own; each counts with its `weights`.
+    `values` are those samples' own; each counts with its `weights`.
     """
 
     x: Vector
     value: float
     gradient: Vector
     numbers: Indices
-    values: Vector
-    gradients: Matrix
-    weights: Vector
+    values: Vector = field(default_factory=lambda: np.zeros(0))
+    weights: Vector = field(default_factory=lambda: np.zeros(0))
 
     @property
     def ok(self) -> bool:
@@ -64,18 +64,33 @@ class Observer:
     def __init__(self, evaluator: Evaluator, samples: int, source: Source, scale: Vector) -> None:
         self.evaluator, self.problem = evaluator, evaluator.problem
         self.samples, self.source, self.scale = samples, source, scale
-        self.common = shares_samples(self.problem)
+        self.jitter = 0.0
+        """If the data repeat but are rough, the distance at which their errors are new."""
         self.bounds = (self.problem.space.lower / scale, self.problem.space.upper / scale)
         self.length = float(np.linalg.norm(self.problem.space.span / scale))
         """The diagonal of the design space."""
 
+    @property
+    def noisy(self) -> bool:
+        return self.problem.random or self.jitter > 0
+
+    @property
+    def common(self) -> bool:
+        return shares_samples(self.problem) and not self.jitter
+
+    def beside(self, x: Vector) -> Vector:
+        """Where to evaluate for a repeat at x."""
+        if not self.jitter:
+            return x
+        return self.clip(
+            x + self.jitter / math.sqrt(x.size) * self.evaluator.rng.normal(size=x.size)
+        )
+
     def clip(self, x: Vector) -> Vector:
         return np.clip(x, *self.bounds)
 
-    def free(self, x: Vector, gradient: Vector) -> np.ndarray:
-        """Which variables a bound does not stop from descending."""
-        lower, upper = self.bounds
-        return ~(((x <= lower) & (gradient > 0)) | ((x >= upper) & (gradient < 0)))
+    def free(self, x: Vector, gradient: Vector) -> Mask:
+        return free_variables(x, gradient, self.bounds)
 
     def reserve(self, points: int, arnoldi_points: int) -> None:
         low = 0.0 if self.source == "high" else self.problem.costs[LOW]
@@ -112,8 +127,8 @@ class Observer:
 
     def _point(self, x: Vector, numbers: Indices, values: Vector, gradients: Matrix) -> Point:
         if not values.size:
-            return Point(x, math.nan, np.full_like(x, np.nan), numbers, values, gradients, values)
+            return Point(x, math.nan, np.full_like(x, np.nan), numbers)
         risk = self.problem.risks[0]
         weights = risk.slopes(values, values)
         gradient = weights @ gradients / values.size
-        return Point(x, risk.smooth_value(values), gradient, numbers, values, gradients, weights)
+        return Point(x, risk.smooth_value(values), gradient, numbers, values, weights)

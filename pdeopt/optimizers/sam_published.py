@@ -22,9 +22,6 @@ def published_step(method: SAM, state: SAMState, observer: Observer) -> None:
     x, f, g = state.centre, state.objective, state.gradient
 
     free = observer.free(x, g)
-    if not (g * free).any() and observer.problem.random:
-        state.pause(*observer.observe(x))
-        return
     sampled = arnoldi_sampling(
         lambda point: observer.near(point, state.numbers),
         x,

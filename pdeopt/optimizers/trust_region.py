@@ -1,8 +1,12 @@
 """The trust-region subproblem, solved exactly in the eigenvectors of its Hessian."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from pdeopt.arrays import Vector
+from pdeopt.arrays import Mask, Matrix, Vector
+
+Bounds = tuple[Vector, Vector]
 
 
 def trust_region_step(gradient: Vector, eigenvalues: Vector, radius: float) -> Vector:
@@ -31,3 +35,46 @@ def trust_region_step(gradient: Vector, eigenvalues: Vector, radius: float) -> V
         # The hard case: the gradient has no part along the most negative curvature.
         y[lowest] = np.sqrt(max(1 - length**2, 0.0))
     return radius * y / max(length, 1.0)
+
+
+def free_variables(x: Vector, gradient: Vector, bounds: Bounds) -> Mask:
+    """Which variables no bound stops from descending."""
+    return ~(((x <= bounds[0]) & (gradient > 0)) | ((x >= bounds[1]) & (gradient < 0)))
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """A model with `eigenvalues` along the rows of `vectors`, and `curvature` in all other ways."""
+
+    gradient: Vector
+    vectors: Matrix
+    eigenvalues: Vector
+    curvature: float
+
+    def decrease(self, step: Vector) -> float:
+        y = self.vectors @ step
+        rest = step - y @ self.vectors
+        bend = self.eigenvalues @ y**2 + self.curvature * (rest @ rest)
+        return -float(self.gradient @ step + 0.5 * bend)
+
+    def minimize(self, x: Vector, radius: float, bounds: Bounds) -> Vector:
+        """The best point near the centre x: exact, unless it must be projected on the bounds."""
+        free = free_variables(x, self.gradient, bounds)
+        gradient, vectors, eigenvalues = self.gradient * free, self.vectors, self.eigenvalues
+        slopes = vectors @ gradient
+        rest = gradient - slopes @ vectors
+        norm = np.linalg.norm(rest)
+        if norm > 1e-10 * np.linalg.norm(gradient):
+            slopes, eigenvalues = np.append(slopes, norm), np.append(eigenvalues, self.curvature)
+            vectors = np.vstack([vectors, rest / norm])
+        best, most = x, 0.0
+        for _ in range(40):  # a projection can spoil a long step, so shorter ones are tried
+            step = trust_region_step(slopes, eigenvalues, radius) @ vectors
+            target = np.clip(x + step, *bounds)
+            decrease = self.decrease(target - x)
+            if 0 < most >= decrease or not step.any():
+                break
+            if decrease > most:
+                best, most = target, decrease
+            radius = float(np.linalg.norm(step)) / 2
+        return best
