@@ -1,0 +1,120 @@
+"""Calling the user's formulas, and making their forms fit to differentiate."""
+
+import inspect
+import traceback
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import ufl
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+
+from pdeopt.errors import InputError, require, unknown
+from pdeopt.fem.domain import Domain
+
+_MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
+# What UFL says of the usual slips, and their cure.
+_CURES = {
+    "Can only integrate scalar": "The integrand must be a scalar: use inner(a, b) or a component.",
+    "Invalid subdomain_id": "Take ds and dx as arguments; those of ufl know no names.",
+    "'Form' and": "To compute with an integral, take `integral` and write integral(form).",
+    "and 'Form'": "To compute with an integral, take `integral` and write integral(form).",
+    "must be real number": "Take functions such as sin and exp from ufl.",
+    "loop of ufunc": "Take functions such as sin and exp from ufl.",
+}
+
+
+def arguments_of(formula: Callable[..., Any]) -> dict[str, bool]:
+    """The name of each argument, and whether it lacks a default."""
+    return {
+        name: parameter.default is parameter.empty
+        for name, parameter in inspect.signature(formula).parameters.items()
+        if parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+    }
+
+
+class Formulas:
+    """The `symbols` that formulas can ask for on one mesh; `degree` caps the quadrature."""
+
+    def __init__(self, domain: Domain, degree: int, has_ghosts: bool) -> None:
+        self.domain = domain
+        self._degree, self._has_ghosts = degree, has_ghosts
+        self.symbols: dict[str, Any] = {
+            "x": ufl.SpatialCoordinate(domain.mesh),
+            "n": ufl.FacetNormal(domain.mesh),
+            "h": ufl.CellDiameter(domain.mesh),
+            **{name: getattr(domain, name) for name in _MEASURES.values()},
+        }
+
+    def call(self, formula: Callable[..., Any], what: str, **more: Any) -> Any:
+        """What the formula returns. Any error in it becomes an `InputError` that says where."""
+        symbols, wanted = self.symbols | more, arguments_of(formula)
+        for name, needed in wanted.items():
+            if needed and name not in symbols:
+                raise unknown(f"argument of {what}:", name, symbols)
+        try:
+            return formula(**{name: symbols[name] for name in wanted if name in symbols})
+        except Exception as error:
+            cure = next((cure for sign, cure in _CURES.items() if sign in str(error)), "")
+            cause = str(error) if isinstance(error, InputError) else _cause(error)
+            raise InputError(f"{what}{_place(error)}: {cause} {cure}".rstrip()) from None
+
+    def pinned(self, form: Any, what: str) -> ufl.Form:
+        """The form with a fixed quadrature in each integral.
+
+        UFL would choose anew for each derivative, and gradients would not be those of the values.
+        """
+        require(
+            isinstance(form, ufl.Form),
+            f"{what} must be a form, such as f * dx, not {describe(form)}.",
+        )
+        integrals = []
+        for integral in expand_derivatives(form).integrals():
+            kind = integral.integral_type()
+            require(
+                kind != "interior_facet" or self._has_ghosts,
+                f"{what} integrates over interior facets: it must take dS as an argument.",
+            )
+            degree = min(estimate_total_polynomial_degree(integral), self._degree)
+            metadata = {"quadrature_degree": degree, **integral.metadata()}
+            tags = self.symbols[_MEASURES[kind]].subdomain_data() if kind in _MEASURES else None
+            integrals.append(integral.reconstruct(metadata=metadata, subdomain_data=tags))
+        return ufl.Form(integrals)
+
+
+def map_terms(form: ufl.Form, change: Callable[[Any, str], Any]) -> ufl.Form:
+    """The form with each integrand replaced by change(integrand, type of integral)."""
+    terms = [i.reconstruct(change(i.integrand(), i.integral_type())) for i in form.integrals()]
+    return expand_derivatives(ufl.Form(terms))
+
+
+def derivative(form: ufl.Form, function: ufl.Coefficient) -> ufl.Form:
+    """The derivative by a function, without the terms that vanish; it may be empty."""
+    if function not in form.coefficients():
+        return ufl.Form([])
+    return expand_derivatives(ufl.derivative(form, function))
+
+
+def partial(expression: Any, constant: ufl.Constant) -> Any:
+    """The derivative of a scalar expression by a constant, in the constant's shape."""
+    variable = ufl.variable(constant)
+    return ufl.diff(ufl.replace(expression, {constant: variable}), variable)
+
+
+def describe(thing: Any) -> str:
+    shape = getattr(thing, "ufl_shape", None)
+    if shape is None:
+        return "None" if thing is None else f"a {type(thing).__name__}"
+    return f"an expression of shape {shape}" if shape else "an expression without a measure"
+
+
+def _cause(error: Exception) -> str:
+    return (
+        f"{type(error).__name__}: {str(error).splitlines()[0] if str(error) else ''}".rstrip(".")
+        + "."
+    )
+
+
+def _place(error: Exception) -> str:
+    frames = traceback.extract_tb(error.__traceback__)[1:]
+    return f" ({Path(frames[0].filename).name}, line {frames[0].lineno})" if frames else ""

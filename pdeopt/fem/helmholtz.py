@@ -1,0 +1,55 @@
+"""The Helmholtz filter, whose cost does not grow with its radius."""
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy import sparse
+
+from pdeopt.arrays import Vector
+from pdeopt.fem.domain import Domain
+from pdeopt.fem.operators import Operator, owned
+
+
+class HelmholtzFilter:
+    """Solves -r^2 laplace(y) + y = x with r = radius / sqrt(12), as wide as a cone of that radius.
+
+    It keeps constants and integrals. The mass is lumped, so it also keeps bounds on meshes
+    without obtuse or long cells. Vectors are whole, in the mesh's order. All calls are collective.
+    """
+
+    def __init__(self, domain: Domain, radius: float, on: str) -> None:
+        mesh, self._domain = domain.data, domain
+        space = fem.functionspace(domain.mesh, ("Lagrange", 1))
+        y, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+        corners = ufl.dx(domain.mesh, scheme="vertex", degree=1)
+        diffusion = fem.Constant(domain.mesh, radius**2 / 12) * ufl.dot(ufl.grad(y), ufl.grad(v))
+        self._operator = Operator((diffusion + y * v) * corners, np.zeros(0, int), "filter")
+        self._operator.prepare("positive", tolerance=1e-13)
+        self._load, self._smooth = fem.Function(space), fem.Function(space)
+        self._numbers = domain.dof_numbers(space)[: space.dofmap.index_map.size_local]
+
+        # The same rule as `corners`: each corner carries an equal share of its cell's det J.
+        share = (
+            1
+            / mesh.cells.shape[1]
+            / (np.prod(range(1, mesh.dimension + 1)) ** mesh.reference.simplex)
+        )
+        masses = share * np.abs(mesh.jacobians())
+        rows = np.repeat(np.arange(len(mesh.cells)), mesh.cells.shape[1])
+        mass = sparse.csr_array((masses.ravel(), (rows, mesh.cells.ravel())))
+        self._mass = mass if on == "cells" else sparse.diags_array(mass.sum(axis=0)).tocsr()
+        self._volumes = self._mass.sum(axis=1)
+        self._to_load = sparse.csr_array(self._mass.T)[self._numbers]
+
+    def apply(self, field: Vector) -> Vector:
+        return self._symmetric_part(field) / self._volumes
+
+    def pull_back(self, gradient: Vector) -> Vector:
+        """The gradient by the field, from that by the filtered field."""
+        return self._symmetric_part(gradient / self._volumes)
+
+    def _symmetric_part(self, values: Vector) -> Vector:
+        owned(self._load)[:] = self._to_load @ values
+        self._operator.solve(self._load, self._smooth)
+        smooth = self._domain.gather(owned(self._smooth), self._numbers, self._mass.shape[1])
+        return self._mass @ smooth
