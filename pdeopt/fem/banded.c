@@ -6,24 +6,15 @@
  * work is products of tiles.
  */
 #include <math.h>
-#include <stdint.h>
 #include <string.h>
 
-#if defined(__AVX512F__)
-#define LANES 8
-#elif defined(__AVX__)
-#define LANES 4
-#else
-#define LANES 2
-#endif
+#include "lanes.h"
+
 #define SIDE 8
 #define AREA (SIDE * SIDE)
 #define TILE(i, j) (band + ((i) * (width + 1) + width - (i) + (j)) * AREA)
 #define FIRST(i) ((i) > width ? (i) - width : 0)
-#define EACH(c) _Pragma("GCC unroll 8") for (int c = 0; c < SIDE; c++)
-
-typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
-#define AT(pointer) (*(lanes *)(pointer))
+#define EACH(c) UNROLLED(c, SIDE)
 
 /* tile = (tile - left right') inverse', over `count` columns; without `inverse`, just the update. */
 static inline void eliminate(double *tile, const double *left, const double *right, int64_t count,

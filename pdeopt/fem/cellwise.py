@@ -115,5 +115,5 @@ class FreeMatrix:
 
 
 def _kept(fixed: Mask) -> Mask:
-    """Which entries (cells, m, m) of the cell matrices stay, given the fixed unknowns (cells, m)."""
+    """Which entries (cells, m, m) of cell matrices stay, given the fixed unknowns (cells, m)."""
     return ~(fixed[:, :, None] | fixed[:, None, :]) | np.eye(fixed.shape[1], dtype=bool)

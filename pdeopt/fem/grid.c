@@ -1,17 +1,6 @@
 /* Products with a matrix that is the sum over cells of coefficient * cell_matrix.
  * `nodes` lists the corners of each cell, and a node has `dimension` unknowns in a row. */
-#include <stdint.h>
-
-#if defined(__AVX512F__)
-#define LANES 8
-#elif defined(__AVX__)
-#define LANES 4
-#else
-#define LANES 2
-#endif
-#define EACH(i, count) _Pragma("GCC unroll 24") for (int i = 0; i < (count); i++)
-
-typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+#include "lanes.h"
 
 /* With `y`, add the product to it; with `energies`, store x' cell_matrix x for each cell. */
 static inline __attribute__((always_inline)) void
@@ -20,17 +9,17 @@ sweep(const int dimension, int64_t cells, const int32_t *nodes, const double *ce
     const int corners = 1 << dimension, size = corners * dimension, parts = size / LANES;
     for (int64_t cell = 0; cell < cells; cell++, nodes += corners) {
         lanes sums[3][24 / LANES] = {{{0}}};
-        EACH(a, corners) EACH(i, dimension) {
+        UNROLLED(a, corners) UNROLLED(i, dimension) {
             const lanes *row = (const lanes *)(cell_matrix + (a * dimension + i) * size);
             double value = x[(int64_t)nodes[a] * dimension + i];
-            EACH(p, parts) sums[i][p] += row[p] * value;
+            UNROLLED(p, parts) sums[i][p] += row[p] * value;
         }
         double forces[24], energy = 0;
-        EACH(p, parts) {
+        UNROLLED(p, parts) {
             lanes sum = sums[0][p] + sums[1][p] + sums[2][p];
             ((lanes *)forces)[p] = sum * (y ? coefficient[cell] : 1.0);
         }
-        EACH(a, corners) EACH(i, dimension) {
+        UNROLLED(a, corners) UNROLLED(i, dimension) {
             int64_t unknown = (int64_t)nodes[a] * dimension + i;
             if (y) y[unknown] += forces[a * dimension + i];
             /* Less the first corner's motion, which does no work but would cost digits. */

@@ -53,7 +53,8 @@ def compile_expression(expression: Any, points: Matrix) -> fem.Expression:
 def compile_library(source: Path) -> ctypes.CDLL:
     """A C file, built for this processor by the compiler that the forms need anyway."""
     compiler = shlex.split(os.environ.get("CC") or shutil.which("cc") or "gcc")
-    with _entry(source.read_text() + _processor()) as folder:
+    texts = (path.read_text() for path in (source, *sorted(source.parent.glob("*.h"))))
+    with _entry("".join(texts) + _processor()) as folder:
         library = folder / f"{source.stem}.so"
         with suppress(OSError):
             return ctypes.CDLL(str(library))

@@ -31,8 +31,7 @@ class GridMultigrid:
         self._matrices: list[SummedMatrix] = []
         self._places: list[tuple[Indices, tuple[int, int]]] = []
         self._coefficient: Vector | None = None
-        scale = np.sqrt(cell_matrix.diagonal())
-        self._largest = np.linalg.eigvalsh(cell_matrix / np.outer(scale, scale))[-1]
+        self._bounds = [_eigenvalue_bound(cell_matrix[None])]
         lattice, ratios, last = fine, np.ones(fine.dimension, dtype=int), False
         while not last:
             halved = np.where(np.array(lattice.numbers.shape) > 2, 2, 1)
@@ -51,6 +50,7 @@ class GridMultigrid:
             )
             places = rows * len(basis) + np.ravel_multi_index(tuple(offsets.T), ratios)
             self._places.append((places, (len(cells), len(basis))))
+            self._bounds.append(_eigenvalue_bound(basis))
             self._interpolations.append(interpolation)
             self._matrices.append(SummedMatrix(lattice, basis, "aij" if last else "baij"))
 
@@ -72,14 +72,17 @@ class GridMultigrid:
         for depth, interpolation in enumerate(self._interpolations):
             pc.setMGInterpolation(finest - depth, interpolation)
             pc.getMGSmoother(finest - depth - 1).setOperators(self._matrices[depth].matrix)
-        # No coefficient lifts an eigenvalue of the scaled matrix above those of one cell.
-        top = self._largest
-        return {
+        options: dict[str, Any] = {}
+        for depth in range(finest):
+            # A deeper level is much smaller, so it can afford a polynomial of higher degree.
+            degree, top = 2 + depth * (depth + 1) // 2, self._bounds[depth]
+            level = f"mg_levels_{finest - depth}_ksp"
+            options[f"{level}_max_it"] = degree
+            options[f"{level}_chebyshev_eigenvalues"] = f"{top / (4 * degree)},{top}"
+        return options | {
             "pc_type": "mg",
             "mg_levels_ksp_type": "chebyshev",
-            "mg_levels_pc_type": "pbjacobi",
-            f"mg_levels_{finest}_pc_type": "jacobi",
-            f"mg_levels_{finest}_ksp_chebyshev_eigenvalues": f"{top / 8},{top}",
+            "mg_levels_pc_type": "jacobi",  # PETSc's block Jacobi keeps an old matrix's inverses
             "mg_coarse_pc_type": "cholesky",
             "mg_coarse_pc_factor_mat_solver_type": "mumps",
             "mg_coarse_mat_mumps_icntl_7": 2,
@@ -87,6 +90,15 @@ class GridMultigrid:
             "mg_coarse_mat_mumps_icntl_12": 1,
             "mg_coarse_mat_mumps_cntl_1": 0.0,
         }
+
+
+def _eigenvalue_bound(basis: Array) -> float:
+    """No sum of these cell matrices, scaled by its diagonal, has a larger eigenvalue.
+
+    An estimate by Krylov steps may fall short at high contrast, and the cycle then diverges.
+    """
+    scale = np.sqrt(np.diagonal(basis, axis1=1, axis2=2))
+    return float(np.linalg.eigvalsh(basis / scale[:, :, None] / scale[:, None, :]).max())
 
 
 def _coarsen(fine: Lattice, ratios: Indices, cells: Indices) -> tuple[Lattice, PETSc.Mat]:
