@@ -17,21 +17,10 @@ from typing import Any
 import numpy as np
 
 from pdeopt.errors import InputError, require
-from pdeopt.health import GMSH_LIBRARIES, without_launcher
+from pdeopt.health import load_gmsh, without_launcher
 from pdeopt.meshes.elements import SAVE_THE_CELLS, SHAPES, Block, Elements
 
 _SHAPES = {size: shape for shape, size in SHAPES.items()}
-
-
-def load_gmsh() -> Any:
-    """The gmsh module, or an error with the cure."""
-    try:
-        import gmsh
-    except ImportError:
-        raise InputError("this mesh needs gmsh. Install it: pip install gmsh") from None
-    except OSError as error:
-        raise InputError(f"gmsh lacks a system library ({error}). {GMSH_LIBRARIES}") from None
-    return gmsh
 
 
 def run_script(build: Callable[[Any], object], size_factor: float) -> Elements:

@@ -12,7 +12,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from pdeopt.caches import VARIABLES, cache_home, redirect_caches, usable
 from pdeopt.errors import InputError
@@ -21,7 +21,7 @@ from pdeopt.resources import THREAD_VARIABLES
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-GMSH_LIBRARIES = (
+_GMSH_LIBRARIES = (
     "On Debian or Ubuntu: apt-get install libglu1-mesa libgl1 libxrender1 libxcursor1 libxft2"
     " libxinerama1 libgomp1. On Fedora or RHEL: dnf install mesa-libGLU libXrender libXcursor"
     " libXft libXinerama libgomp. Without root: conda install -c conda-forge python-gmsh."
@@ -184,3 +184,27 @@ def check_caches() -> Finding:
         " /tmp:exec).",
         fatal=True,
     )
+
+
+def check_gmsh() -> Finding:
+    try:
+        return Finding("gmsh", load_gmsh().__version__)
+    except InputError as error:
+        return Finding("gmsh", "the plate, and .geo and .msh files, cannot be used", str(error))
+
+
+def load_gmsh() -> Any:
+    """The gmsh module, or an error with the cure."""
+    try:
+        import gmsh
+    except ImportError:
+        raise InputError("gmsh is not installed: pip install gmsh") from None
+    except OSError as error:
+        raise InputError(f"gmsh lacks a system library ({error}). {_GMSH_LIBRARIES}") from None
+    return gmsh
+
+
+if __name__ == "__main__":  # after an installation: what pip cannot provide
+    for lacking in (check_compiler(), check_gmsh()):
+        if lacking.cure:
+            print(f"warning: {lacking}")

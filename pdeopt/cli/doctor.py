@@ -16,7 +16,6 @@ from typing import TYPE_CHECKING
 
 import pdeopt
 from pdeopt import health
-from pdeopt.errors import InputError
 from pdeopt.health import Finding
 from pdeopt.resources import use_one_thread
 
@@ -68,7 +67,7 @@ def _findings(mpi: Finding, comm: MPI.Comm | None) -> Iterator[Finding]:
         _worst(comm, health.check_caches()),
     ]
     yield from needed
-    yield _gmsh() if comm is None or comm.rank == 0 else Finding("gmsh", "")
+    yield health.check_gmsh() if comm is None or comm.rank == 0 else Finding("gmsh", "")
     yield _worst(comm, health.check_threads(ranks))
     yield _worst(comm, health.check_shared_memory(max(ranks, 2)))
     if comm is None:
@@ -124,15 +123,6 @@ def _dolfinx() -> Finding:
         cure = "Use a PETSc with real double-precision numbers and MUMPS."
         return Finding("DOLFINx", f"{state}, of another kind than needed", cure, fatal=True)
     return Finding("DOLFINx", state)
-
-
-def _gmsh() -> Finding:
-    try:
-        from pdeopt.meshes.mesher import load_gmsh
-
-        return Finding("gmsh", load_gmsh().__version__)
-    except (InputError, ImportError) as error:
-        return Finding("gmsh", "the plate, and .geo and .msh files, cannot be used", str(error))
 
 
 def _solve(comm: MPI.Comm) -> Finding:

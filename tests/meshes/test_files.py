@@ -10,8 +10,8 @@ import pytest
 from launch import script
 
 from pdeopt.errors import InputError
+from pdeopt.health import load_gmsh
 from pdeopt.meshes import Geo, GmshScript, MeshFile
-from pdeopt.meshes.mesher import load_gmsh
 
 SQUARE = """
 DefineConstant[ h = 0.4 ];
@@ -253,7 +253,7 @@ def test_one_rank_meshes_and_all_share_the_mesh_or_the_error():
         comm = MPI.COMM_WORLD
         mesh = make_mesh(Geo({SQUARE + GROUPS!r}), comm)
         assert len(set(comm.allgather(mesh.points.tobytes()))) == 1 and "walls" in mesh.boundaries
-        for maker in (Geo("Point(1"), GmshScript(lambda gmsh: gmsh.model.mesh.setSize([(9, 9)], 1))):
+        for maker in (Geo("Point(1"), GmshScript(lambda gmsh: gmsh.model.getType(2, 9))):
             try:
                 make_mesh(maker, comm)
                 raise AssertionError("no error")
