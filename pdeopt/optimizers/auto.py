@@ -20,7 +20,6 @@ from pdeopt.optimizers.reading import (
     batch_samples,
     check_measures,
     evaluate_evenly,
-    verdict,
     violations,
 )
 from pdeopt.optimizers.sampler import Sampler, rows_of
@@ -30,7 +29,7 @@ from pdeopt.settings import NonNegative
 Stepper = DensitySteps | QuasiNewton
 
 _MOST_FOR_MODELS = 12
-A = dict(first=1.0, ratio=0.5, samples=4, growth=2.0)
+A = dict(small=0.01, first=1.0, ratio=0.5, samples=4, growth=2.0)
 
 
 @dataclass(kw_only=True)
@@ -94,10 +93,7 @@ class Auto(Optimizer[AutoState]):
         state.sampler, state.stepper, state.design = vars(sampler), vars(stepper), stepper.design
         state.converged = sampler.level == HIGH and self._settled(sampler, stepper)
         if stepper.latest is not None:
-            reading = Reading(**stepper.latest)
-            state.objective = float(reading.values[0])
-            state.infeasible = not reading.feasible(problem)
-            state.message = verdict(reading, problem) if state.infeasible else ""
+            Reading(**stepper.latest).report(state, problem)
         state.log = {
             "level": sampler.level,
             "samples": sampler.count,
@@ -118,7 +114,7 @@ class Auto(Optimizer[AutoState]):
     ) -> Stepper:
         """Keep to the coarse level only while the fine one confirms its progress."""
         problem, design, before = evaluator.problem, stepper.design, state.audit
-        count = batch_samples(problem, A["samples"])
+        count = A["samples"] if problem.random else 1
         samples = before.get("samples", None)
         if samples is None:
             samples = evaluator.draw(count, count)
@@ -144,16 +140,17 @@ class Auto(Optimizer[AutoState]):
             state.agreement = _cosine(problem, fine, coarse)
         if fine is not None and coarse is not None and (gain >= 0 or not before):
             sampler.offset = fine.values - coarse.values
+            gained = before.get("gained", 0.0) + gain
             due = max(A["growth"] * sampler.spent, A["first"] * count)
-            state.audit = {"samples": samples, "design": design, "values": fine.values, "due": due}
-            if state.agreement >= A["ratio"] and not self._settled(sampler, stepper):
+            state.audit = {"samples": samples, "design": design, "values": fine.values, "due": due, "gained": gained}
+            if gain >= A["small"] * gained and state.agreement >= A["ratio"] and not self._settled(sampler, stepper):
                 return stepper
 
         sampler.level, sampler.size = sampler.level - 1, batch_samples(problem, self.batch_size)
         state.audit = {}
         if gain < 0 and before and (before["design"] == problem.space.start).all():
             return _stepper_for(problem).start(problem, before["design"])
-        stepper.restart(design)
+        stepper.restart(problem, design)
         return stepper
 
 

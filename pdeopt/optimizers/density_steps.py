@@ -3,64 +3,66 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pdeopt.arrays import Vector
 from pdeopt.evaluator import Evaluator
-from pdeopt.optimizers.asymptotes import K, Asymptotes, RunningMean
+from pdeopt.optimizers.asymptotes import K, Asymptotes
+from pdeopt.optimizers.iterates import Iterates
 from pdeopt.optimizers.sampler import Sampler
 from pdeopt.problem import Problem
 
-D = dict(window=25, avg=10, grow=1.0)
+D = dict(steps=100)
 
 
 @dataclass
 class DensitySteps:
-    point: Vector
-    design: Vector
-    multipliers: Vector
-    running: dict[str, Any]
+    """A topology takes hundreds of steps to form, so batches stay small and none is used twice."""
+
+    iterates: dict[str, Any]
     asymptotes: dict[str, Any]
-    latest: dict[str, Any] | None = None
-    count: int = 0
-    gain: float = math.inf
 
     @classmethod
     def start(cls, problem: Problem, design: Vector) -> DensitySteps:
-        asymptotes = Asymptotes.start(problem)
-        return cls(
-            design, design, asymptotes.multipliers, vars(RunningMean(design)), vars(asymptotes)
-        )
+        return cls(vars(Iterates.start(problem, design)), vars(Asymptotes.start(problem)))
 
-    def restart(self, design: Vector) -> None:
-        self.point = self.design = design
-        self.running, self.latest, self.gain, self.count = (
-            vars(RunningMean(design)),
-            None,
-            math.inf,
-            0,
-        )
+    def restart(self, problem: Problem, design: Vector) -> None:
+        """Go on from a design at another fidelity."""
+        self.iterates = vars(Iterates.start(problem, design))
+        self.asymptotes = vars(Asymptotes.start(problem))
+
+    @property
+    def design(self) -> Vector:
+        return self.iterates["design"]
+
+    @property
+    def latest(self) -> dict[str, Any] | None:
+        return self.iterates["latest"]
+
+    @property
+    def multipliers(self) -> Vector:
+        return self.asymptotes["multipliers"]
+
+    @property
+    def gain(self) -> float:
+        """What as many steps again could take off the objective, at the latest pace."""
+        falls, count = self.iterates["falls"], self.iterates["count"]
+        return float(np.mean(falls)) * count if count >= 10 else math.inf
 
     def advance(self, sampler: Sampler, evaluator: Evaluator) -> None:
-        problem, point = evaluator.problem, self.point
-        running, asymptotes = RunningMean(**self.running), Asymptotes(**self.asymptotes)
+        problem, space = evaluator.problem, evaluator.problem.space
+        iterates, asymptotes = Iterates(**self.iterates), Asymptotes(**self.asymptotes)
+        self.iterates, self.asymptotes = vars(iterates), vars(asymptotes)
         sampler.redraw(evaluator)
-        reading = sampler.read(evaluator, point)
-        if reading is None:
-            self.point = (point + running.point) / 2
+        if not iterates.observe(problem, sampler.read(evaluator, iterates.point), K["memory"]):
             return
-        mean = running.add(point, reading, K["memory"])
-        least = K["floor"] if problem.random else 1e-9
-        self.point = asymptotes.step(problem, point, *mean, K["move"], least)
-        self.running, self.asymptotes, self.multipliers = (
-            vars(running),
-            vars(asymptotes),
-            asymptotes.multipliers,
-        )
-        self.count += 1
-        self.latest = vars(reading)
-        weight = min(1.0, D["avg"] / (self.count + D["avg"] / 2)) if problem.random else 1.0
-        self.design = self.design + weight * (self.point - self.design)
+        iterates.move(problem, asymptotes.step(problem, iterates, K["move"]))
+
+        factors = np.append(1.0, asymptotes.multipliers)
+        inside = (space.lower < iterates.point) & (iterates.point < space.upper)
+        signal = np.abs(factors @ iterates.gradients) @ inside
+        if signal < np.sqrt(factors**2 @ iterates.power) @ inside:
+            sampler.grow(problem, D["steps"])

@@ -3,31 +3,23 @@
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
-from pdeopt.arrays import Matrix, Vector
+from pdeopt.arrays import Vector
 from pdeopt.optimizers.asymptotes import Asymptotes
+from pdeopt.optimizers.iterates import Iterates
 from pdeopt.optimizers.separable_method import SeparableMethod, SeparableState
 from pdeopt.problem import Problem
 
 
 @dataclass(frozen=True, kw_only=True)
 class MMA(SeparableMethod):
-    """The method of moving asymptotes, with any number of constraints."""
+    """The method of moving asymptotes, for any number of constraints."""
 
     name: ClassVar[str] = "mma"
 
     def start(self, problem: Problem) -> SeparableState:
         return replace(super().start(problem), rule=vars(Asymptotes.start(problem)))
 
-    def update(
-        self,
-        state: SeparableState,
-        problem: Problem,
-        values: Vector,
-        gradients: Matrix,
-        power: Matrix,
-    ) -> Vector:
+    def update(self, state: SeparableState, problem: Problem, iterates: Iterates) -> Vector:
         asymptotes = Asymptotes(**state.rule)
-        least = 0.1 if problem.random else 1e-9
-        target = asymptotes.step(problem, state.point, values, gradients, power, self.move, least)
         state.rule = vars(asymptotes)
-        return target
+        return asymptotes.step(problem, iterates, self.move)

@@ -6,8 +6,9 @@ from typing import ClassVar
 import numpy as np
 from scipy.optimize import brentq
 
-from pdeopt.arrays import Matrix, Vector
+from pdeopt.arrays import Vector
 from pdeopt.errors import require
+from pdeopt.optimizers.iterates import Iterates
 from pdeopt.optimizers.separable_method import SeparableMethod, SeparableState
 from pdeopt.problem import Problem
 from pdeopt.settings import NonNegative, Positive
@@ -39,15 +40,8 @@ class OptimalityCriteria(SeparableMethod):
             f"oc takes one constraint, not {len(problem.constraints)}. Use mma or auto.",
         )
 
-    def update(
-        self,
-        state: SeparableState,
-        problem: Problem,
-        values: Vector,
-        gradients: Matrix,
-        power: Matrix,
-    ) -> Vector:
-        space, point = problem.space, state.point
+    def update(self, state: SeparableState, problem: Problem, iterates: Iterates) -> Vector:
+        space, point, gradients = problem.space, iterates.point, iterates.gradients
         # Where material carries nothing its slope is the mass term's alone: that is its price.
         price = max(np.max(gradients[0] / space.weights), 0.0) * space.weights
         benefit = np.maximum(price - gradients[0], 0.0)
@@ -75,7 +69,7 @@ class OptimalityCriteria(SeparableMethod):
             price = np.zeros_like(price)
 
         def excess(log_multiplier: float) -> float:
-            return values[1] + usage @ (priced(price + np.exp(log_multiplier) * unit) - point)
+            return iterates.values[1] + usage @ (priced(price + np.exp(log_multiplier) * unit) - point)
 
         if excess(-_LOG_RANGE) <= 0:
             return priced(price)

@@ -12,7 +12,7 @@ from pdeopt.arrays import Matrix, Vector
 from pdeopt.evaluator import Evaluator
 from pdeopt.optimizers.quadratic import Curvature, Minimum, minimize_quadratic
 from pdeopt.optimizers.reading import Reading, equalities, violations
-from pdeopt.optimizers.sampler import Sampler
+from pdeopt.optimizers.sampler import S, Sampler
 from pdeopt.problem import Problem
 
 _PAIRS = 30
@@ -56,7 +56,7 @@ class QuasiNewton:
         zeros = np.zeros(len(problem.constraints))
         return cls(design, zeros, design, zeros)
 
-    def restart(self, design: Vector) -> None:
+    def restart(self, problem: Problem, design: Vector) -> None:
         """Go on from a design at another fidelity, keeping the curvature."""
         self.point = self.design = design
         self.reading = self.latest = self.anchor = None
@@ -95,7 +95,7 @@ class QuasiNewton:
         common = _common_samples(problem)
         drowned = promise < Q["grow"] * doubt
         if drowned and (fresh or not common):
-            sampler.grow(problem)
+            sampler.grow(problem, S["share"])
         if not common:
             self.gains = [*self.gains[-2:], max(promise, doubt)]
             if drowned:  # half steps average the noise of several readings
@@ -116,7 +116,7 @@ class QuasiNewton:
             if not fresh:
                 self.advance(sampler, evaluator)
             else:
-                sampler.grow(problem)
+                sampler.grow(problem, S["share"])
         elif not fresh:
             self._try(sampler, evaluator, curvature, minimum, promise, length)
 
@@ -179,8 +179,7 @@ class QuasiNewton:
 
     def _accept(self, problem: Problem, point: Vector, reading: Reading) -> None:
         self.point, self.reading = point, vars(reading)
-        found = self.latest is not None and Reading(**self.latest).feasible(problem)
-        if reading.feasible(problem) or not found:
+        if reading.supersedes(self.latest, problem):
             self.design, self.latest = point, self.reading
 
     def _learn(

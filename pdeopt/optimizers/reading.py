@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from pdeopt.arrays import Array, Indices, Mask, Matrix, Vector
 from pdeopt.evaluator import Batch, Evaluator
+from pdeopt.optimizers.base import State
 from pdeopt.problem import Problem
 from pdeopt.uncertainty.risk import RiskMeasure
 
@@ -38,10 +40,24 @@ class Reading:
         failed = np.flatnonzero(~batch.ok).tolist()
         return cls(values, errors, *mean_and_noise(shares[batch.ok]), failed)
 
-    def feasible(self, problem: Problem) -> bool:
-        """Whether every constraint holds, to its tolerance and three standard errors."""
+    def holds(self, problem: Problem) -> Mask:
+        """Which constraints are met, to their tolerance and three standard errors."""
         tolerances = np.array([constraint.tolerance for constraint in problem.constraints])
-        return bool((violations(self.values, problem) <= tolerances + 3 * self.errors[1:]).all())
+        return violations(self.values, problem) <= tolerances + 3 * self.errors[1:]
+
+    def supersedes(self, other: dict[str, Any] | None, problem: Problem) -> bool:
+        """Whether this later reading's design is the answer now: feasibility is never given up."""
+        if other is None or self.holds(problem).all():
+            return True
+        return not Reading(**other).holds(problem).all()
+
+    def report(self, state: State, problem: Problem) -> None:
+        """Give the state its objective and its verdict, from the reading that belongs to it."""
+        excess = violations(self.values, problem) * ~self.holds(problem)
+        state.objective, state.infeasible, state.message = self.values[0], bool(excess.any()), ""
+        if state.infeasible:
+            name = problem.constraints[np.argmax(excess)].name
+            state.message = f"no feasible design found: {name} is violated by {excess.max():.3g}"
 
 
 def least_samples(problem: Problem) -> int:
@@ -50,10 +66,15 @@ def least_samples(problem: Problem) -> int:
 
 
 def batch_samples(problem: Problem, usual: int) -> int:
-    """The usual size, or a power of two that is enough for the risk measures; 1 without noise."""
+    """The usual size, or a power of two that the risk measures need; 1 without noise.
+
+    A constraint needs its value. The objective needs only a direction, which fewer samples give.
+    """
     if not problem.random:
         return 1
-    return max(usual, 1 << (least_samples(problem) - 1).bit_length())
+    objective, *constraints = (risk.least_samples for risk in measures(problem))
+    least = max(1, objective // 4, *constraints)
+    return max(usual, 1 << (least - 1).bit_length())
 
 
 def evaluate_evenly(
@@ -108,11 +129,3 @@ def check_measures(problem: Problem, samples: int | None) -> None:
     for risk in measures(problem):
         if samples is not None and problem.random:
             risk.require_samples(samples)
-
-
-def verdict(reading: Reading, problem: Problem) -> str:
-    """The message for a design that does not meet the constraints."""
-    excess = violations(reading.values, problem)
-    worst = int(np.argmax(excess))
-    name = problem.constraints[worst].name
-    return f"no feasible design found: {name} is violated by {excess[worst]:.3g}"

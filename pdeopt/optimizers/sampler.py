@@ -56,9 +56,9 @@ class Sampler:
         high, mixed, low, _ = self.moments
         return float(mixed / math.sqrt(high) / math.sqrt(low)) if high and low else math.nan
 
-    def grow(self, problem: Problem) -> None:
+    def grow(self, problem: Problem, steps: int) -> None:
         """Double the samples, unless a step would then cost too large a part of the run so far."""
-        if problem.random and S["share"] * self.cost(problem) <= self.spent:
+        if problem.random and steps * self.cost(problem) <= self.spent:
             self.size *= 2
 
     def cost(self, problem: Problem) -> float:

@@ -4,39 +4,31 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 
-from pdeopt.arrays import Matrix, Vector
+from pdeopt.arrays import Vector
 from pdeopt.evaluator import Evaluator
-from pdeopt.optimizers.asymptotes import RunningMean
 from pdeopt.optimizers.base import Optimizer, State
-from pdeopt.optimizers.reading import (
-    Reading,
-    batch_samples,
-    check_measures,
-    evaluate_evenly,
-    verdict,
-)
+from pdeopt.optimizers.iterates import Iterates
+from pdeopt.optimizers.reading import Reading, batch_samples, check_measures, evaluate_evenly
 from pdeopt.problem import Problem
-from pdeopt.settings import Count, Fraction, NonNegative, Positive
+from pdeopt.settings import Count, NonNegative, Positive, Rule
+
+Momentum = Annotated[float, Rule(lambda x: 0 <= x < 1, "a number from 0 to below 1")]
 
 
 @dataclass(kw_only=True)
 class SeparableState(State):
-    point: Vector
-    """The design to evaluate next."""
-    running: dict[str, Any]
+    iterates: dict[str, Any]
     rule: dict[str, Any] = field(default_factory=dict)
     """What the update remembers."""
-    found: bool = False
-    """Whether any design has met the constraints."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class SeparableMethod(Optimizer[SeparableState]):
-    """`samples` fresh samples a step enter a running mean, in which the past has the weight `memory`.
+    """Each step's fresh `samples` enter a running mean, where the past has the weight `momentum`.
 
     No variable moves more than `move` of its range in a step. Without noise the method has
     converged when none moves more than `tolerance` of it.
@@ -45,7 +37,7 @@ class SeparableMethod(Optimizer[SeparableState]):
     columns: ClassVar[tuple[str, ...]] = ("change", "violation")
 
     samples: Count | None = None
-    memory_weight: Fraction = 0.7
+    momentum: Momentum = 0.8
     move: Positive = 0.2
     tolerance: NonNegative = 1e-6
 
@@ -54,51 +46,33 @@ class SeparableMethod(Optimizer[SeparableState]):
         return self.samples or 4
 
     @abstractmethod
-    def update(
-        self,
-        state: SeparableState,
-        problem: Problem,
-        values: Vector,
-        gradients: Matrix,
-        power: Matrix,
-    ) -> Vector:
-        """The next design, from the running mean at `state.point`."""
+    def update(self, state: SeparableState, problem: Problem, iterates: Iterates) -> Vector:
+        """The next point."""
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
         check_measures(problem, self.samples)
 
     def start(self, problem: Problem) -> SeparableState:
-        start = problem.space.start
-        return SeparableState(design=start, point=start, running=vars(RunningMean(start)))
+        design = problem.space.start
+        return SeparableState(design=design, iterates=vars(Iterates.start(problem, design)))
 
     def advance(self, state: SeparableState, evaluator: Evaluator) -> SeparableState:
-        problem, point = evaluator.problem, state.point
+        problem, iterates = evaluator.problem, Iterates(**state.iterates)
+        state.iterates = vars(iterates)
         count = (problem.random and self.samples) or batch_samples(problem, self.batch_size)
         evaluator.reserve(count)
-        batch = evaluate_evenly(evaluator, point, evaluator.draw(count))
-        running = RunningMean(**state.running)
-        reading = Reading.of(batch, problem)
-        if reading is None:
-            state.point = (point + running.point) / 2
+        batch = evaluate_evenly(evaluator, iterates.point, evaluator.draw(count))
+        if not iterates.observe(problem, Reading.of(batch, problem), self.momentum):
             return state
-        mean = running.add(point, reading, self.memory_weight)
-        state.running, state.point = vars(running), self.update(state, problem, *mean)
+        iterates.move(problem, self.update(state, problem, iterates))
 
-        feasible = reading.feasible(problem)
-        state.found |= feasible
-        state.infeasible = not state.found
-        state.message = verdict(reading, problem) if state.infeasible else ""
-        if problem.random:
-            # The mean of the later iterates has less noise than the last.
-            weight = 1.0 if not feasible else min(1.0, 10 / (running.count + 5))
-            state.design = state.design + weight * (state.point - state.design)
-            state.objective = mean[0][0]
-        elif feasible or not state.found:
-            state.design, state.objective = point, reading.values[0]
-        change = float(np.max(np.abs(state.point - point) / problem.space.span))
-        state.converged = (
-            not problem.random and change <= self.tolerance and (feasible or change < 1e-9)
-        )
-        state.log = {"change": change, "violation": problem.violation(reading.values)}
+        assert iterates.latest is not None
+        Reading(**iterates.latest).report(state, problem)
+        state.design = iterates.design
+        change = float(np.max(np.abs(iterates.point - iterates.previous) / problem.space.span))
+        # While a constraint is violated, only a step of next to nothing ends the search.
+        least = self.tolerance * (1e-3 if iterates.overdue else 1.0)
+        state.converged = not problem.random and change <= least
+        state.log = {"change": change, "violation": problem.violation(iterates.values)}
         return state

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,12 +15,10 @@ from pdeopt.evaluator import Evaluator
 from pdeopt.optimizers.base import Optimizer, State
 from pdeopt.optimizers.reading import (
     Reading,
-    batch_samples,
     check_measures,
     equalities,
     evaluate_evenly,
-    verdict,
-    violations,
+    least_samples,
 )
 from pdeopt.problem import Problem
 from pdeopt.settings import Count, Fraction
@@ -98,7 +96,7 @@ class TAO(Optimizer[TAOState]):
         return state
 
     def _samples(self, problem: Problem) -> int:
-        return (problem.random and self.samples) or batch_samples(problem, self.batch_size)
+        return max(self.batch_size, least_samples(problem)) if problem.random else 1
 
     def _solve(self, scaled: _Scaled) -> str:
         PETSc = _petsc()
@@ -215,13 +213,11 @@ def _record(state: TAOState, design: Vector, reading: Reading | None, problem: P
         state.tape.append(wall)
         return
     state.tape.append(np.column_stack([reading.values, reading.gradients]))
-    tolerances = [constraint.tolerance for constraint in problem.constraints]
-    excess = violations(reading.values, problem)
-    violation = float(excess.max(initial=0.0, where=excess > tolerances))
+    reading = replace(reading, errors=0 * reading.errors)  # the sample average is the problem
+    violation = problem.violation(reading.values) * (not reading.holds(problem).all())
     if len(state.tape) == 1 or (violation, reading.values[0]) < (state.violation, state.objective):
-        state.design, state.objective, state.violation = design, reading.values[0], violation
-        state.infeasible = violation > 0
-        state.message = verdict(reading, problem) if state.infeasible else ""
+        state.design, state.violation = design, violation
+        reading.report(state, problem)
     state.log = {"violation": state.violation}
 
 
