@@ -1,0 +1,119 @@
+"""NOWPAC's subproblems, on quadratic models in the unit ball. SciPy's SLSQP solves them."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import minimize
+
+from pdeopt.arrays import Vector
+from pdeopt.surrogates.interpolation import Quadratics
+
+_MARGIN = 1e-9  # keeps SLSQP's own tolerance from putting a step outside a linear constraint
+_OVERSHOOT = 0.1
+
+
+class InnerPath:
+    """The steps with |s| <= 1, lower <= s <= upper and m_i(s) + path_i |s|^2 <= max(m_i(0), 0).
+
+    `models` holds the objective, then the constraints. The term in |s|^2 bends each constraint
+    inward, so that a step along the model's boundary stays inside the true one.
+    """
+
+    def __init__(self, models: Quadratics, path: Vector, lower: Vector, upper: Vector) -> None:
+        self.models, self._objective, self._constraints = models, models[:1], models[1:]
+        bend = 2 * path[:, None, None] * np.eye(lower.size)
+        self._bent = Quadratics(
+            models.constants[1:], models.gradients[1:], models.hessians[1:] + bend
+        )
+        self._lower, self._upper = np.maximum(lower, -1.0), np.minimum(upper, 1.0)
+        self._no_worse = np.maximum(self._constraints.constants, 0.0)
+
+    def steepest_decrease(self) -> float:
+        """The most that the objective's linear part falls over the set."""
+        slope = self._objective.gradients
+        linear = Quadratics(np.zeros(1), slope, np.zeros_like(self._objective.hessians))
+        return max(-float(slope[0] @ self._descend(linear, self._no_worse)), 0.0)
+
+    def trial(self) -> Vector:
+        """The step with the least objective."""
+        return self._descend(self._objective, self._no_worse)
+
+    def published_restoration(self, radius: float, units: Vector) -> Vector:
+        """The step with the least sum of m_i^2 + D m_i over the violated constraints."""
+        violated = (self._constraints / units)[self._no_worse > 0]
+
+        def merit(step: Vector) -> tuple[float, Vector]:
+            values = violated(step)
+            return values @ (values + radius), (2 * values + radius) @ violated.jacobian(step)
+
+        size = (2 * violated.constants + radius) @ violated.variation
+        return self._solve(merit, size, self._no_worse)
+
+    def restoration(self, units: Vector) -> Vector:
+        """The feasible step with the least objective, or else the step of least violation."""
+        goal = -_OVERSHOOT * self._no_worse
+        step = self._least_excess(self._bent, goal, units)
+        if (self._bent(step) < goal / 2 + _MARGIN * self._bent.variation).all():
+            better = self._descend(self._objective, goal, step)
+            slack = 1e3 * _MARGIN * self._bent.variation
+            return better if (self._bent(better) <= goal / 2 + slack).all() else step
+        return self._least_excess(self._constraints, np.zeros_like(goal), units)
+
+    def _least_excess(self, constraints: Quadratics, goal: Vector, units: Vector) -> Vector:
+        scaled, goal = constraints / units, goal / units
+
+        def merit(step: Vector) -> tuple[float, Vector]:
+            excess = np.maximum(scaled(step) - goal, 0.0)
+            return excess @ excess / 2, excess @ scaled.jacobian(step)
+
+        excess = np.maximum(scaled.constants - goal, 0.0)
+        return self._solve(merit, excess @ np.minimum(scaled.variation, excess), None)
+
+    def _descend(self, model: Quadratics, limits: Vector, start: Vector | None = None) -> Vector:
+        gradient, hessian = model.gradients[0], model.hessians[0]
+
+        def change(step: Vector) -> tuple[float, Vector]:
+            curved = hessian @ step
+            return (gradient + curved / 2) @ step, gradient + curved
+
+        return self._solve(change, model.variation[0], limits, start)
+
+    def _solve(
+        self,
+        function: Callable[[Vector], tuple[float, Vector]],
+        size: float,
+        limits: Vector | None,
+        start: Vector | None = None,
+    ) -> Vector:
+        """Minimize a function whose change is about `size`, with the bent models below `limits`."""
+        count = self._lower.size
+        start = np.zeros(count) if start is None else start
+        if not size > 0:
+            return start
+        room = Quadratics(np.ones(1), np.zeros((1, count)), -2 * np.eye(count)[None])
+        if limits is not None:
+            reach = self._bent.variation
+            near = self._bent.constants + reach > limits
+            bent = self._bent[near] / -reach[near]
+            room = Quadratics(
+                np.append(1.0, bent.constants + limits[near] / reach[near] - _MARGIN),
+                np.vstack([room.gradients, bent.gradients]),
+                np.vstack([room.hessians, bent.hessians]),
+            )
+
+        def scaled(step: Vector) -> tuple[float, Vector]:
+            value, gradient = function(step)
+            return value / size, gradient / size
+
+        step = minimize(
+            scaled,
+            start,
+            jac=True,
+            method="SLSQP",
+            bounds=np.column_stack([self._lower, self._upper]),
+            constraints={"type": "ineq", "fun": room, "jac": room.jacobian},
+            options={"ftol": _MARGIN, "maxiter": 50},
+        ).x
+        if not np.isfinite(step).all():
+            return start
+        return np.clip(step / max(float(np.linalg.norm(step)), 1.0), self._lower, self._upper)
