@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, ClassVar, Literal
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from pdeopt.arrays import Indices, Vector
 from pdeopt.errors import RunError, require
 from pdeopt.optimizers.base import Optimizer, State
 from pdeopt.optimizers.sam_adaptive import adaptive_step
-from pdeopt.optimizers.sam_data import Observer, Point, scale_of, shares_samples
+from pdeopt.optimizers.sam_data import Observer, Point, Source, scale_of, shares_samples
 from pdeopt.optimizers.sam_published import published_step
 from pdeopt.panels import Panel, Series
 from pdeopt.settings import Count, NonNegative, Positive
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from pdeopt.problem import Problem
 
 _MOST_PAUSES = 10
+_MOST_GROWTH = 16
 
 
 def _empty() -> Vector:
@@ -59,6 +60,8 @@ class SAMState(State):
     anchor: Vector = field(default_factory=_empty)
     """The centre when the bias was last measured."""
     rejected: bool = False
+    misled: int = 0
+    """How many steps gained on their own samples alone."""
     averaged: int = 0
     """How many iterates `design` is the mean of."""
 
@@ -86,8 +89,8 @@ class SAM(Optimizer[SAMState]):
 
     Each iteration takes `batch` (m) Arnoldi samples at the distance `radius` (alpha), and keeps
     `rank` (r) eigenpairs. `step` is the first trust radius (Delta). Each point is a mean over
-    `samples` samples. It stops once the model's gradient falls to `tolerance` (tau) times the
-    first one, or if `published`, to `tolerance` itself.
+    `samples` samples, and more once steps stop gaining on fresh ones. It stops when the model's
+    gradient falls to `tolerance` (tau) times the first one, or if `published`, to `tolerance`.
 
     `gradients` is "high" or "low" for the fidelity that gives them, while values are always of
     high fidelity; "mixed" takes only the curvature from the low fidelity. None adapts a setting to
@@ -105,7 +108,7 @@ class SAM(Optimizer[SAMState]):
     step: Positive | None = None
     samples: Count | None = None
     tolerance: NonNegative | None = None
-    gradients: Literal["high", "low", "mixed"] | None = None
+    gradients: Source | None = None
     published: bool = False
 
     def validate(self) -> None:
@@ -125,27 +128,27 @@ class SAM(Optimizer[SAMState]):
         return self.samples or 4
 
     def for_problem(self, problem: Problem) -> SAM:
-        exact = shares_samples(problem)
-        mixes = exact and problem.random and len(problem.costs) > 1
-        batch = self.batch or max(16 if self.published else 8 if exact else 4, self.rank or 0)
-        samples = self.samples or max(
-            4 if problem.repeatable else 1, problem.risks[0].least_samples
-        )
+        common, few = shares_samples(problem), problem.space.size <= 8
+        usual = 8 if common and (few or not problem.random) else 4
+        batch = self.batch or max(16 if self.published else usual, self.rank or 0)
+        least = max(4 if problem.repeatable else 1, problem.risks[0].least_samples)
+        # Coarse curvature pays where the gradient's noise, not the curvature, limits a step.
+        coarse = common and problem.random and len(problem.costs) > 1 and not few
+        source: Source = "mixed" if coarse and not (self.published or self.directional) else "high"
         return replace(
             self,
             batch=batch,
             rank=self.rank or (min(4, batch) if self.published else batch),
-            samples=samples if problem.random else 1,
-            gradients=self.gradients
-            or ("mixed" if mixes and not (self.published or self.directional) else "high"),
+            samples=(self.samples or least) if problem.random else 1,
+            gradients=self.gradients or source,
         )
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
         require(
             self.gradients == "high" or len(problem.costs) > 1,
-            f"{self.name}: gradients={self.gradients!r} needs a low fidelity, and the model has only"
-            " one. Give it a coarse mesh, or use gradients='high'.",
+            f"{self.name}: gradients={self.gradients!r} needs a low fidelity, and the model has"
+            " only one. Give it a coarse mesh, or use gradients='high'.",
         )
         if problem.random:
             problem.risks[0].require_samples(self.samples or 1)
@@ -165,7 +168,8 @@ class SAM(Optimizer[SAMState]):
         )
 
     def advance(self, state: SAMState, evaluator: Evaluator) -> SAMState:
-        observer = Observer(evaluator, self.samples or 1, self.gradients or "high", state.scale)
+        samples = (self.samples or 1) * min(1 + state.misled // 4, _MOST_GROWTH)
+        observer = Observer(evaluator, samples, self.gradients or "high", state.scale)
         state.log = dict.fromkeys(self.columns, np.nan)
         if not state.gradient.size or state.pauses:
             state.move_to(*observer.observe(state.centre))

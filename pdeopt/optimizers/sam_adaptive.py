@@ -35,44 +35,64 @@ _OFFSET_ITERATIONS = (3, 12, 48)
 def adaptive_step(method: SAM, state: SAMState, observer: Observer) -> None:
     """One iteration: sample, model, step, and judge the step on fresh samples."""
     _check_noise(method, state, observer)
-    x, random = state.centre, observer.noisy
-    if not (method.directional or (random and observer.common)):
-        _check_bias(method, state, observer)
+    x, noisy = state.centre, observer.noisy
+    suspects = _suspect_directions(method, state, observer)
+    observer.reserve(1 + noisy + 2 * len(suspects), method.directions(observer.problem))
+    for direction in suspects:
+        measure_bias(state, observer, direction, _least_radius(state))
+        state.anchor = x
 
     model = _model(method, state, observer)
     norm = float(np.linalg.norm(model.gradient * observer.free(x, model.gradient)))
     state.first_norm, state.eigenvalues = state.first_norm or norm, model.eigenvalues
-    tolerance = (0.0 if random else 1e-10) if method.tolerance is None else method.tolerance
-    if (norm or not random) and state.converges(norm, tolerance * state.first_norm):
+    tolerance = (0.0 if noisy else 1e-10) if method.tolerance is None else method.tolerance
+    if (norm or not noisy) and state.converges(norm, tolerance * state.first_norm):
         return
 
-    target = model.minimize(x, state.trust_radius, observer.bounds)
-    if random:
-        trial, before = observer.observe(target, observer.beside(x))
-        measure_noise(state, observer, before)
+    target, own = model.minimize(x, state.trust_radius, observer.bounds), state.at_centre()
+    if noisy:
+        trial, again = observer.observe(target, observer.beside(x))
+        measure_noise(state, observer, again)
+        before = again if again.ok else own
     else:
-        (trial,), before = observer.observe(target), state.at_centre()
-    before = before if before.ok else state.at_centre()
+        (trial,), before = observer.observe(target), own
+    step = target - x
     decrease, error = decrease_between(before, trial, state, observer.common, method.directional)
-    predicted = model.decrease(target - x)
-    ratio = (decrease + error) / (predicted + error) if trial.ok and predicted > 0 else -1.0
+    predicted = model.decrease(step)
+    ratio = own_ratio = -1.0
+    if trial.ok and predicted > 0:
+        overfit = float((before.gradient - own.gradient) @ step) if observer.common else 0.0
+        ratio = (decrease + error) / (predicted + error)
+        own_ratio = ratio + overfit / (predicted + error)
 
-    length = float(np.linalg.norm(target - x)) or state.trust_radius
-    if ratio < 0.1:
-        state.trust_radius = max(length, state.trust_radius / 4) / 2 if random else length / 3
-    elif ratio > 0.6 and length > 0.8 * state.trust_radius:
-        state.trust_radius *= 2
-    state.reach, state.rejected = min(state.trust_radius, 2 * length), not ratio > 0
+    _resize(state, step, ratio, own_ratio, noisy)
+    state.rejected, state.log["ratio"] = not ratio > 0, ratio
     if not state.rejected:
-        state.last_step = target - x
+        state.last_step = step
         state.move_to(trial)
-    # Once no step stands out from the noise, the iterates scatter, and their mean is better.
-    state.averaged = (
-        1 if decrease > significance(state) * error or not random else state.averaged + 1
-    )
+    _average(state, observer, clear=not noisy or decrease > significance(state) * error)
+
+
+def _average(state: SAMState, observer: Observer, clear: bool) -> None:
+    """Once no step stands out from the noise, the iterates scatter, and their mean is better."""
+    state.averaged = 1 if clear else state.averaged + 1
     weight = 4 / (state.averaged + 3)
-    average = (1 - weight) * state.design / state.scale + weight * state.centre
-    state.design, state.log["ratio"] = observer.clip(average) * state.scale, ratio
+    mean = (1 - weight) * state.design / state.scale + weight * state.centre
+    state.design = observer.clip(mean) * state.scale
+
+
+def _resize(state: SAMState, step: Vector, ratio: float, own_ratio: float, noisy: bool) -> None:
+    """The next trust radius. `own_ratio` is the ratio with the slope on the step's own samples."""
+    radius = state.trust_radius
+    length = float(np.linalg.norm(step)) or radius
+    if max(ratio, own_ratio) < 0.1:
+        radius = max(length, radius / 4) / 2 if noisy else length / 3
+    elif ratio < 0.1:  # the samples misled, which no radius cures
+        state.misled += 1
+        radius *= (state.misled + 1) / (state.misled + 2)
+    elif ratio > 0.6 and length > 0.8 * radius:
+        radius *= 2
+    state.trust_radius, state.reach = radius, min(radius, 2 * length)
 
 
 def _check_noise(method: SAM, state: SAMState, observer: Observer) -> None:
@@ -95,26 +115,25 @@ def _check_noise(method: SAM, state: SAMState, observer: Observer) -> None:
             begin()
 
 
-def _check_bias(method: SAM, state: SAMState, observer: Observer) -> None:
-    """Test the gradients for an error common to all components, and later along the drift.
+def _suspect_directions(method: SAM, state: SAMState, observer: Observer) -> list[Vector]:
+    """Where to test the gradients now: for an error common to all components, or along the drift.
 
     A bias drives the iterates, so the way that they have come is where it matters most.
     """
-    if not observer.noisy and state.centre.size <= method.directions(observer.problem):
-        return  # the samples' own values correct every slope
+    size, noisy, iteration = state.centre.size, observer.noisy, state.iteration
+    spanned = size <= method.directions(observer.problem)
+    if method.directional or (observer.common and (noisy or spanned)):
+        return []  # the values at the Arnoldi samples do the correcting
     if not state.anchor.size:
-        directions = [state.scale]
-    elif state.iteration % _BIAS_PERIOD == 0 if observer.noisy else state.rejected:
-        directions = [state.centre - state.anchor]
-        if not observer.noisy or state.iteration % (2 * _BIAS_PERIOD) == 0:
-            directions.append(state.bias)  # it may have changed since it was found
-        if observer.noisy and state.iteration in _OFFSET_ITERATIONS and state.centre.size > 1:
-            directions.insert(0, state.scale)
-    else:
-        return
-    state.anchor = state.centre
-    for direction in directions:
-        measure_bias(state, observer, direction, _least_radius(state))
+        return [state.scale]
+    if not (iteration % _BIAS_PERIOD == 0 if noisy else state.rejected):
+        return []
+    directions = [state.centre - state.anchor]
+    if size > 1 and noisy and iteration in _OFFSET_ITERATIONS:
+        directions.insert(0, state.scale)
+    if size > 1 and (not noisy or iteration % (2 * _BIAS_PERIOD) == 0):
+        directions.append(state.bias)  # it may have changed since it was found
+    return [direction for direction in directions if direction.any()]
 
 
 def _model(method: SAM, state: SAMState, observer: Observer) -> Quadratic:

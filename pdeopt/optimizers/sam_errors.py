@@ -26,7 +26,7 @@ _FORGETTING = 0.25
 
 
 def significance(state: SAMState) -> float:
-    """The standard errors beyond which a difference is no noise: more while that is little known."""
+    """How many standard errors rule out noise: more while the noise is little known."""
     return 3.0 + 12.0 / max(state.repeats, 1) ** 2
 
 
