@@ -33,6 +33,7 @@ def test_the_posterior_is_that_of_the_dense_formulas(process):
     assert process.covariance(new) == pytest.approx(covariance, abs=1e-7)
     assert process.covariance(new, new[:2]) == pytest.approx(covariance[:, :2], abs=1e-7)
     assert process.variance(new) == pytest.approx(np.diag(covariance), abs=1e-7)
+    assert process.residuals == pytest.approx(process.values - process.mean(process.points))
     density = multivariate_normal(np.full(25, process.level), matrix).logpdf(process.values)
     assert process.log_likelihood == pytest.approx(density, abs=1e-6)
 
@@ -51,6 +52,16 @@ def test_every_gradient_passes_the_taylor_test(process):
 
     slope = process.likelihood_gradient()
     assert taylor_test(likelihood, HYPERPARAMETERS, slope, rng.standard_normal(5)).passed
+
+
+def test_axes_turn_the_kernel(process):
+    axes = np.linalg.qr(np.random.default_rng(5).standard_normal((3, 3)))[0]
+    points, new = process.points, np.full((1, 3), 0.4)
+    turned = GaussianProcess(
+        points @ axes.T, process.values, HYPERPARAMETERS, process.variances, axes
+    )
+    assert turned.mean(new @ axes.T) == pytest.approx(process.mean(new))
+    assert turned.gradient(new @ axes.T) == pytest.approx(process.gradient(new) @ axes.T)
 
 
 def test_further_points_give_the_posterior_of_all(process):
