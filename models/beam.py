@@ -53,7 +53,7 @@ class Beam(Model):
     coarse_cells: Literal["auto"] | Cells | tuple[Cells, ...] | None = "auto"
     load: Scalar = 1.0
     modulus: Scalar | RandomField = 1.0
-    loads: tuple[PointLoad, ...] = ()
+    loads: PointLoad | tuple[PointLoad, ...] = ()
     mass_weight: NonNegative | None = None
     volume: Fraction | None = None
     filter_radius: Positive | None = None
@@ -88,7 +88,7 @@ class Beam(Model):
             f"model.modulus={self.modulus!r} must be positive.",
         )
         require(self.acting_loads, "the beam carries no load: set model.load, or model.loads.")
-        for load in self.loads:
+        for load in self.acting_loads:
             require(
                 len(load.at) <= len(self.cells),
                 f"a load at {load.at} has three coordinates, and the beam has two.",
@@ -114,7 +114,8 @@ class Beam(Model):
     @property
     def acting_loads(self) -> tuple[PointLoad, ...]:
         """The main load and the further ones, less those that are always zero."""
-        loads = (PointLoad((0.0, 1.0), self.load), *self.loads)
+        further = (self.loads,) if isinstance(self.loads, PointLoad) else self.loads
+        loads = (PointLoad((0.0, 1.0), self.load), *further)
         return tuple(load for load in loads if is_random(load.force) or load.force != 0)
 
     @property

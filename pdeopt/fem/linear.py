@@ -110,6 +110,8 @@ class LinearSolver:
             self._configure()
         ksp = self.safe_ksp if safe else self.ksp
         transpose = transpose and self._kind == "general"
+        if ksp.pc.getType() == "gamg":
+            self._check_entries()
         try:
             (ksp.solveTranspose if transpose else ksp.solve)(b, x)
         except PETSc.Error as error:
@@ -128,6 +130,16 @@ class LinearSolver:
                 ksp.pc.setType("none")
                 ksp.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
                 configure()
+
+    def _check_entries(self) -> None:
+        """GAMG crashes the process on a matrix that other preconditioners merely refuse."""
+        self.matrix.getDiagonal(self._residual)
+        self._residual.abs()
+        if not (math.isfinite(self.matrix.norm()) and self._residual.min()[1] > 0):
+            raise SolveError(
+                f"the {self.name} solve failed: the matrix holds a NaN, or a zero on its diagonal,"
+                " which multigrid cannot take."
+            )
 
     def _fault(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, transpose: bool) -> str | None:
         reason = ksp.getConvergedReason()

@@ -1,0 +1,48 @@
+"""Each script runs in a process of its own, as a loaded library hides the state of the cache."""
+
+import textwrap
+
+from launch import finish, script, start
+
+AREA = """
+    from mpi4py import MPI
+    import dolfinx, ufl
+    from pdeopt.fem.jit import compile_form
+
+    mesh = dolfinx.mesh.create_unit_interval(MPI.COMM_SELF, 2)
+    form = compile_form(ufl.SpatialCoordinate(mesh)[0] * ufl.dx)
+    assert abs(dolfinx.fem.assemble_scalar(form) - 0.5) < 1e-14
+"""
+
+
+def counting_compiler(folder):
+    """An environment with an empty cache, whose compiler leaves a line for each source file."""
+    compiler = folder / "cc"
+    compiler.write_text(
+        f'#!/bin/sh\ncase "$*" in *" -c "*) echo >> "{folder}/calls";; esac\nexec cc "$@"\n'
+    )
+    compiler.chmod(0o755)
+    return {"XDG_CACHE_HOME": str(folder / "cache"), "CC": str(compiler)}
+
+
+def test_one_compilation_serves_all_and_a_damaged_cache_heals(tmp_path):
+    env = counting_compiler(tmp_path)
+    arguments = ["-m", "mpi4py", "-c", textwrap.dedent(AREA)]
+    for run in [start(arguments, ranks=2, env=env), start(arguments, env=env)]:
+        done = finish(run)
+        assert done.returncode == 0, done.stderr
+    assert (tmp_path / "calls").read_text() == "\n"
+
+    (source,) = tmp_path.rglob("libffcx*.c")
+    source.write_text("")  # what a killed job leaves
+    source.with_suffix(".c.cached").unlink()
+    script(AREA, env=env)
+    next(tmp_path.rglob("libffcx*.so")).write_text("")
+    script(AREA, env=env)
+    assert (tmp_path / "calls").read_text() == "\n" * 3
+
+
+def test_an_unwritable_cache_gives_way_to_a_temporary_one(tmp_path):
+    (tmp_path / "home").write_text("a file, so that not even root can make a folder in it")
+    script(AREA, env={"XDG_CACHE_HOME": str(tmp_path / "home/cache"), "TMPDIR": str(tmp_path)})
+    assert list(tmp_path.rglob("libffcx*.so"))
