@@ -26,6 +26,7 @@ Penalty = Annotated[float, Rule(lambda p: 1 <= p < math.inf, "a number, 1 or mor
 Poisson = Annotated[float, Rule(lambda nu: -1 < nu < 0.5, "a number between -1 and 0.5")]
 
 LEAST_DENSITY = 1e-3
+_UNSEPARABLE = ("exponential", "matern")
 _QUARTER_COST = 0.096  # what De, Maute and Doostan measured for 60x20 against 120x40
 
 
@@ -135,6 +136,8 @@ class Beam(Model):
         reach = 1.5 if self.filter_radius is None else self.filter_radius / self.spacing
         neighbours = min(math.pi * reach**dimension * (1 if dimension == 2 else 4 / 3) + 5, cells)
         each_level = 24.0 * cells * neighbours  # the filter and its transpose
+        if isinstance(self.modulus, RandomField) and self.modulus.covariance in _UNSEPARABLE:
+            each_level += 24.0 * cells * self.modulus.terms  # whole modes, and their search
         memory = sum(
             grid_memory(grid, grid_method(grid, self.solver)) + each_level for grid in self.grids
         )

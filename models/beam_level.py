@@ -18,7 +18,7 @@ from pdeopt.meshes.nested import Nesting
 from pdeopt.models.elasticity import Elasticity
 from pdeopt.uncertainty.fields import Expansion
 
-_MILD_SIGMA = 0.25
+_MILD_SIGMA = 0.1
 """Up to this relative scatter of the modulus, multigrid's coarse levels ignore the sample."""
 
 
@@ -44,6 +44,11 @@ class Material:
         """The mean density of the whole beam."""
 
     @cached_property
+    def typical(self) -> Vector:
+        """The stiffness at the median modulus: one array for all samples of a design."""
+        return self.stiffness * self._level.median_modulus
+
+    @cached_property
     def share_gradient(self) -> Vector:
         return self._level.pull_back(np.full(self.density.size, 1 / self.design.size), self)
 
@@ -64,6 +69,7 @@ class Level:
         self.nesting = Nesting(beam.cells, state.shape, state.cells)
         self.density = density(self.nesting.fine_cells)
         self._field = None if field is None else field.subset(state.cells)
+        self.median_modulus = 1.0 if field is None else field.field.transform(np.zeros(1))[0]
         self._mild = field is not None and _scatter(field) <= _MILD_SIGMA
         self._splines = beam.prolongation == "spline" and self.nesting.ratio > 1
         self._loads = [(load.case, *state.nodal_weights(load.at)) for load in beam.acting_loads]
@@ -91,7 +97,7 @@ class Level:
             self._assembled = None
             self._modulus = self._moduli(draw)
             stiffness = material.stiffness * self._modulus
-            self.state.set_stiffness(stiffness, self._guide(material) if self._mild else stiffness)
+            self.state.set_stiffness(stiffness, material.typical if self._mild else stiffness)
             self._assembled = material, draw.normals
         forces: Matrix = np.zeros((self.state.grid.owned, len(self.state.shape)))
         for (own, nodes, weights), force, angle in zip(
@@ -127,14 +133,6 @@ class Level:
         if not self.comm.allreduce(bool(moduli.min(initial=1.0) > 0), MPI.LAND):
             raise SolveError("the modulus is not positive in every cell. Use a LogNormalField.")
         return moduli
-
-    def _guide(self, material: Material) -> Vector:
-        """The stiffness at the field's median: one array for all samples of a design."""
-        assert self._field is not None
-        if getattr(self, "_guided", None) is not material:
-            self._guided = material
-            self._median = material.stiffness * self._field.field.transform(np.zeros(1))
-        return self._median
 
     def _sum(self, part: Vector) -> Vector:
         if self.comm.size > 1:

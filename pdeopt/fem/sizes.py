@@ -31,11 +31,11 @@ def grid_memory(cells: tuple[int, ...], method: Method) -> float:
     """Bytes for elasticity on a grid, at the peak: mesh, matrices and factors."""
     unknowns = _unknowns(cells)
     if method == "multigrid":
-        return 1200.0 * unknowns
+        return 800.0 * unknowns
     front = unknowns / (max(cells) + 1)  # the unknowns of a cut across the longest side
     if band_pays(unknowns, int(front)):
         return unknowns * (8.0 * front + (2000 if len(cells) == 2 else 9000))
-    fill = 25 * math.log2(front) if len(cells) == 2 else 0.6 * front
+    fill = 25 * math.log2(front) if len(cells) == 2 else 0.25 * front
     return unknowns * (1500 + 12.0 * fill)
 
 

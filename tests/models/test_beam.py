@@ -5,12 +5,12 @@ from xml.etree import ElementTree
 import meshio
 import numpy as np
 import pytest
+from harness import optimize
+from launch import command
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from benchmarks.tutorial_beam import TutorialBeam
-from harness import optimize
-from launch import command
 from pdeopt import InputError, Request, SolveError, taylor_test
 from pdeopt.cases.beam_svrg import case as svrg_case
 from pdeopt.fem.density import project

@@ -1,5 +1,4 @@
 import pytest
-
 from launch import script
 
 AGREEMENT = """
