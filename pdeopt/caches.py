@@ -4,7 +4,6 @@ import fcntl
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -20,12 +19,18 @@ def redirect_caches() -> None:
         os.environ["HOME"] = "/nonexistent"
     cache = cache_home()
     if not usable(cache / "fenics"):
-        _redirect("XDG_CACHE_HOME", cache, "fenics/pdeopt")
+        _redirect("XDG_CACHE_HOME", cache, ("fenics/pdeopt", "pdeopt"))
     config = Path(os.environ.get("XDG_CONFIG_HOME") or Path.home() / ".config")
+    try:
+        (config / "dolfinx").stat()
+    except FileNotFoundError:
+        pass
+    except OSError:  # DOLFINx fails on a folder of settings that it may not look into
+        _redirect("XDG_CONFIG_HOME", config, ())
     chosen = os.environ.get("MPLCONFIGDIR")
     folders = [Path(chosen)] if chosen else [config / "matplotlib", cache / "matplotlib"]
     if not all(map(writable, folders)):
-        _redirect("MPLCONFIGDIR", *folders[:1])
+        _redirect("MPLCONFIGDIR", folders[0])
     # Without this variable Numba writes beside the source, or else under XDG_CACHE_HOME.
     if (chosen := os.environ.get("NUMBA_CACHE_DIR")) and not writable(Path(chosen)):
         _redirect("NUMBA_CACHE_DIR", Path(chosen))
@@ -51,24 +56,26 @@ def usable(folder: Path) -> bool:
     return writable(folder) and not os.statvfs(folder).f_flag & getattr(os, "ST_NOEXEC", 0)
 
 
-def _redirect(variable: str, original: Path, part: str = "") -> None:
-    for root in _spare_roots():
+def spare_folder() -> Path | None:
+    """A usable folder that belongs to this user alone, and lasts from run to run."""
+    for parent in (os.environ.get("TMPDIR") or "/tmp", "/tmp", "/var/tmp", "."):
+        folder = Path(parent, f"pdeopt-cache-{os.getuid()}").absolute()
+        with suppress(OSError):
+            folder.mkdir(mode=0o700, exist_ok=True)
+            if folder.lstat().st_uid == os.getuid() and usable(folder):  # never load another's code
+                return folder
+    return None
+
+
+def _redirect(variable: str, original: Path, parts: tuple[str, ...] = ("",)) -> None:
+    if root := spare_folder():
         spare = root / variable.lower()
         os.environ[variable] = str(spare)
         with suppress(OSError), open(root / "lock", "w") as lock:
             spare.mkdir(exist_ok=True)
             fcntl.flock(lock, fcntl.LOCK_EX)
-            _copy_missing(original / part, spare / part)
-        return
-
-
-def _spare_roots() -> Iterator[Path]:
-    for parent in (os.environ.get("TMPDIR"), "/tmp", "/var/tmp", "."):
-        root = Path(parent or "/tmp", f"pdeopt-cache-{os.getuid()}").absolute()
-        with suppress(OSError):
-            root.mkdir(mode=0o700, exist_ok=True)
-            if root.lstat().st_uid == os.getuid() and usable(root):  # never load another's code
-                yield root
+            for part in parts:
+                _copy_missing(original / part, spare / part)
 
 
 def _copy_missing(source: Path, target: Path) -> None:
@@ -77,4 +84,6 @@ def _copy_missing(source: Path, target: Path) -> None:
         there.mkdir(parents=True, exist_ok=True)
         for name in names:
             if not name.endswith((".o", ".lock")) and not (there / name).exists():
-                Path(shutil.copyfile(Path(folder, name), there / ".part")).replace(there / name)
+                copy = Path(shutil.copy2(Path(folder, name), there / ".part"))
+                copy.chmod(0o700)
+                copy.replace(there / name)

@@ -8,6 +8,7 @@ import shutil
 import sys
 import sysconfig
 import time
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib.util import find_spec
@@ -65,6 +66,8 @@ class Launcher:
 def prepare_process() -> None:
     """Call before NumPy, Matplotlib, Numba or DOLFINx load. It is cheap, and starts no MPI."""
     redirect_caches()
+    # Every process would print this; `check_start` says it once, with the cure.
+    warnings.filterwarnings("ignore", "suspicious MPI execution environment", RuntimeWarning)
 
 
 def check_start(comm: MPI.Comm) -> list[str]:

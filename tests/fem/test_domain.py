@@ -55,7 +55,8 @@ for name, maker in makers.items():
         assert sorted(entities) == sorted(found)
     nodal = fem.Function(fem.functionspace(domain.mesh, ("Lagrange", 1, (d,))))
     nodal.x.array[:] = data.points[domain.dof_numbers(nodal.function_space)].ravel()
-    assert np.allclose(nodal.function_space.tabulate_dof_coordinates()[:, :d].ravel(), nodal.x.array)
+    places = nodal.function_space.tabulate_dof_coordinates()[:, :d]
+    assert np.allclose(places.ravel(), nodal.x.array)
     assert np.array_equal(domain.values(nodal), data.points)
     cellwise = fem.Function(fem.functionspace(domain.mesh, ("DG", 0)))
     cellwise.x.array[:] = domain.cell_numbers

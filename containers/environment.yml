@@ -1,0 +1,23 @@
+# From the top of the checkout:
+#   conda env create -f containers/environment.yml
+#   conda activate pdeopt && pip install --no-deps .
+name: pdeopt
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.11
+  - fenics-dolfinx=0.11
+  - petsc=*=*real*
+  - petsc4py
+  - mpich
+  - c-compiler
+  - python-gmsh
+  - h5py>=3.8
+  - matplotlib-base>=3.7
+  - mpi4py>=3.1
+  - numba>=0.59
+  - numpy>=1.26
+  - rich>=13
+  - scipy>=1.12
+  - threadpoolctl>=3
+  - pip
