@@ -31,17 +31,17 @@ class PDESolver(Solver):
         fine, *coarse = (Domain(mesh, comm, needs_ghosts(model)) for mesh in model.sized_meshes)
         for domain in coarse:
             _require_same_body(fine.data, domain.data)
-        self._design = Design(model.design, fine)
+        self.design = Design(model.design, fine)
         fields = {
             n: f.expand(fine.data) for n, f in model.inputs.items() if isinstance(f, RandomField)
         }
-        self.levels = [Level(model, fine, self._design, fields)]
+        self.levels = [Level(model, fine, self.design, fields)]
         for domain in coarse:
             coarsened = {name: field.coarsened(domain.data) for name, field in fields.items()}
-            self.levels.append(Level(model, domain, self._design, coarsened))
+            self.levels.append(Level(model, domain, self.design, coarsened))
         self._drawn = {name: self._expression(name) for name in model.fields}
 
-        self.space = self._design.space
+        self.space = self.design.space
         self.random_size = sum(map(normals_taken, model.inputs.values()))
         self.constraints = tuple(
             Constraint(name, name in model.equalities, model.constraint_tolerance)
@@ -83,7 +83,7 @@ class PDESolver(Solver):
         level.set_design(design)
         mesh = self._moved_mesh()
         for name, part in self._model.design.items():
-            place = self._design.places[name]
+            place = self.design.places[name]
             if isinstance(part, Field):
                 values = level.domain.values(level.formulas.symbols[name])
                 values = values if part.on == "cells" else values[mesh.cells].mean(axis=1)

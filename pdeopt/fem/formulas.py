@@ -8,6 +8,7 @@ from typing import Any
 
 import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from pdeopt.errors import InputError, require, unknown
 from pdeopt.fem.domain import Domain
@@ -69,7 +70,7 @@ class Formulas:
             f"{what} must be a form, such as f * dx, not {describe(form)}.",
         )
         integrals = []
-        for integral in expand_derivatives(form).integrals():
+        for integral in remove_complex_nodes(expand_derivatives(form)).integrals():
             kind = integral.integral_type()
             require(
                 kind != "interior_facet" or self._has_ghosts,

@@ -1,5 +1,7 @@
 """The Helmholtz filter, whose cost does not grow with its radius."""
 
+import math
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -23,18 +25,15 @@ class HelmholtzFilter:
         y, v = ufl.TrialFunction(space), ufl.TestFunction(space)
         corners = ufl.dx(domain.mesh, scheme="vertex", degree=1)
         diffusion = fem.Constant(domain.mesh, radius**2 / 12) * ufl.dot(ufl.grad(y), ufl.grad(v))
-        self._operator = Operator((diffusion + y * v) * corners, np.zeros(0, int), "filter")
-        self._operator.prepare("positive", tolerance=1e-13)
+        operator = Operator((diffusion + y * v) * corners, np.zeros(0, int), "filter")
+        operator.prepare("positive", tolerance=1e-13)
+        self._solver = operator.solver  # never updated: the filter ignores a shape's movement
         self._load, self._smooth = fem.Function(space), fem.Function(space)
         self._numbers = domain.dof_numbers(space)[: space.dofmap.index_map.size_local]
 
-        # The same rule as `corners`: each corner carries an equal share of its cell's det J.
-        share = (
-            1
-            / mesh.cells.shape[1]
-            / (np.prod(range(1, mesh.dimension + 1)) ** mesh.reference.simplex)
-        )
-        masses = share * np.abs(mesh.jacobians())
+        # The same rule as `corners`: they share the reference cell's volume equally.
+        reference = 1 / math.factorial(mesh.dimension) if mesh.reference.simplex else 1.0
+        masses = np.abs(mesh.jacobians()) * reference / mesh.cells.shape[1]
         rows = np.repeat(np.arange(len(mesh.cells)), mesh.cells.shape[1])
         mass = sparse.csr_array((masses.ravel(), (rows, mesh.cells.ravel())))
         self._mass = mass if on == "cells" else sparse.diags_array(mass.sum(axis=0)).tocsr()
@@ -50,6 +49,6 @@ class HelmholtzFilter:
 
     def _symmetric_part(self, values: Vector) -> Vector:
         owned(self._load)[:] = self._to_load @ values
-        self._operator.solve(self._load, self._smooth)
+        self._solver.solve(self._load.x.petsc_vec, self._smooth.x.petsc_vec)
         smooth = self._domain.gather(owned(self._smooth), self._numbers, self._mass.shape[1])
         return self._mass @ smooth
