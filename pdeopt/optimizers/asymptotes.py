@@ -16,7 +16,7 @@ from pdeopt.problem import Problem
 _FIRST, _FARTHEST, _WIDEN, _NARROW = 0.5, 10.0, 1.2, 0.7
 _NEAREST = 1e-9
 _OF_REACH = 0.9
-K = dict(damp=0.1, noise=0.5, floor=1.0, move=0.2, memory=0.8)
+K = dict(damp=0.02, noise=0.5, floor=1.0, move=0.2, memory=0.7)
 
 
 @dataclass

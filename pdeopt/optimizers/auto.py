@@ -3,47 +3,38 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import numpy as np
-
-from pdeopt.arrays import Vector
 from pdeopt.evaluator import Evaluator
 from pdeopt.model import HIGH
 from pdeopt.optimizers import optimizer_named
+from pdeopt.optimizers.audit import Audit
 from pdeopt.optimizers.base import Optimizer, State
 from pdeopt.optimizers.density_steps import DensitySteps
 from pdeopt.optimizers.quasi_newton import QuasiNewton
-from pdeopt.optimizers.reading import (
-    Reading,
-    batch_samples,
-    check_measures,
-    evaluate_evenly,
-    violations,
-)
-from pdeopt.optimizers.sampler import Sampler, rows_of
+from pdeopt.optimizers.reading import Reading, check_measures, has_slopes
+from pdeopt.optimizers.sampler import FIRST_SAMPLES, Sampler
 from pdeopt.problem import Problem
 from pdeopt.settings import NonNegative
 
 Stepper = DensitySteps | QuasiNewton
 
-_MOST_FOR_MODELS = 12
-A = dict(small=0.01, first=1.0, ratio=0.5, samples=4, growth=2.0)
+_MOST_FOR_QUADRATICS = 12
 
 
 @dataclass(kw_only=True)
 class AutoState(State):
+    """The fields of its three parts."""
+
     sampler: dict[str, Any]
     stepper: dict[str, Any]
-    audit: dict[str, Any] = field(default_factory=dict)
-    """The design last checked on the fine model, its values on both, and when the next is due."""
-    agreement: float = math.nan
+    audit: dict[str, Any]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Auto(Optimizer[AutoState]):
-    """The default: it scales its own steps, and chooses its fidelities, samples and end.
+    """The default: it scales its own steps, and chooses its fidelities, its samples and its end.
 
     It stops when more work could lower the objective by less than `tolerance` of its standard
     error. For a model without gradients it hands over to a method that needs none.
@@ -62,106 +53,64 @@ class Auto(Optimizer[AutoState]):
 
     @property
     def batch_size(self) -> int:
-        return 4
+        return FIRST_SAMPLES
 
     def for_problem(self, problem: Problem) -> Optimizer:
-        if problem.gradients != "none":
+        if has_slopes(problem):
             return self
-        few = problem.space.size <= _MOST_FOR_MODELS
-        name = "snowpac" if few or problem.constraints else "active-stars"
+        few = problem.space.size <= _MOST_FOR_QUADRATICS
+        name = "snowpac" if few or problem.constraints or problem.gradients != "none" else "active-stars"
         return optimizer_named(name).for_problem(problem)
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
-        check_measures(problem, None)
+        check_measures(problem, self.name)
 
     def start(self, problem: Problem) -> AutoState:
         design = problem.space.start
-        stepper = _stepper_for(problem).start(problem, design)
-        return AutoState(design=design, sampler=vars(Sampler.start(problem)), stepper=vars(stepper))
+        return AutoState(
+            design=design,
+            sampler=vars(Sampler.start(problem)),
+            stepper=vars(_stepper_for(problem).start(problem, design)),
+            audit=vars(Audit(design)),
+        )
 
     def advance(self, state: AutoState, evaluator: Evaluator) -> AutoState:
         problem = evaluator.problem
-        sampler, stepper = Sampler(**state.sampler), _stepper_for(problem)(**state.stepper)
-        if sampler.level != HIGH and (
-            sampler.spent >= state.audit.get("due", 0.0) or self._settled(sampler, stepper)
-        ):
-            stepper = self._audit(state, sampler, stepper, evaluator)
-        else:
-            stepper.advance(sampler, evaluator)
+        sampler, audit = Sampler(**state.sampler), Audit(**state.audit)
+        stepper = _stepper_for(problem)(**state.stepper)
 
-        state.sampler, state.stepper, state.design = vars(sampler), vars(stepper), stepper.design
-        state.converged = sampler.level == HIGH and self._settled(sampler, stepper)
+        settled = self._settled(sampler, stepper)
+        if sampler.level != HIGH and (settled or sampler.spent >= audit.due):
+            finding = audit.check(evaluator, sampler, stepper.design, stepper.multipliers)
+            if finding == "misleads":
+                stepper = stepper.start(problem, audit.design)
+            if settled or finding != "helps":
+                sampler.refine(problem)
+                stepper.restart(problem, audit.design)
+                audit = Audit(audit.design, agreement=audit.agreement)
+        stepper.advance(sampler, evaluator)
+
+        state.sampler, state.stepper, state.audit = vars(sampler), vars(stepper), vars(audit)
+        state.design = stepper.design
         if stepper.latest is not None:
             Reading(**stepper.latest).report(state, problem)
+        state.converged = sampler.level == HIGH and self._settled(sampler, stepper)
         state.log = {
             "level": sampler.level,
-            "samples": sampler.count,
-            "low_samples": sampler.helpers,
-            "agreement": state.agreement,
+            "samples": sampler.samples,
+            "low_samples": sampler.low_samples,
+            "agreement": audit.agreement,
             "correlation": sampler.correlation,
         }
         return state
 
     def _settled(self, sampler: Sampler, stepper: Stepper) -> bool:
+        """Whether the gain left is small beside the error that all samples so far would leave."""
         if stepper.latest is None:
             return False
-        error = stepper.latest["errors"][0] * math.sqrt(sampler.count / sampler.taken)
-        return stepper.gain <= max(self.tolerance * error, 1e-12 * abs(stepper.latest["values"][0]))
-
-    def _audit(
-        self, state: AutoState, sampler: Sampler, stepper: Stepper, evaluator: Evaluator
-    ) -> Stepper:
-        """Keep to the coarse level only while the fine one confirms its progress."""
-        problem, design, before = evaluator.problem, stepper.design, state.audit
-        count = A["samples"] if problem.random else 1
-        samples = before.get("samples", None)
-        if samples is None:
-            samples = evaluator.draw(count, count)
-        batch = evaluate_evenly(
-            evaluator, design, np.tile(samples, 2), np.repeat([HIGH, sampler.level], count)
-        )
-        fine = Reading.of(rows_of(batch, slice(count)), problem)
-        coarse = Reading.of(rows_of(batch, slice(count, None)), problem)
-
-        def merit(values: Vector) -> float:
-            return float(
-                values[0] + 1.5 * np.abs(stepper.multipliers) @ violations(values, problem)
-            )
-
-        gain = 0.0
-        if fine is None or coarse is None:
-            state.agreement, gain = 0.0, -1.0
-        elif before:
-            gain = merit(before["values"]) - merit(fine.values)
-            promise = merit(before["values"]) - merit(coarse.values + sampler.offset)
-            state.agreement = gain / promise if promise > 0 else 0.0
-        else:
-            state.agreement = _cosine(problem, fine, coarse)
-        if fine is not None and coarse is not None and (gain >= 0 or not before):
-            sampler.offset = fine.values - coarse.values
-            gained = before.get("gained", 0.0) + gain
-            due = max(A["growth"] * sampler.spent, A["first"] * count)
-            state.audit = {"samples": samples, "design": design, "values": fine.values, "due": due, "gained": gained}
-            if gain >= A["small"] * gained and state.agreement >= A["ratio"] and not self._settled(sampler, stepper):
-                return stepper
-
-        sampler.level, sampler.size = sampler.level - 1, batch_samples(problem, self.batch_size)
-        state.audit = {}
-        if gain < 0 and before and (before["design"] == problem.space.start).all():
-            return _stepper_for(problem).start(problem, before["design"])
-        stepper.restart(problem, design)
-        return stepper
-
-
-def _cosine(problem: Problem, fine: Reading, coarse: Reading) -> float:
-    """The worst agreement in direction between the two levels' gradients of any output."""
-    scale = problem.space.span / np.sqrt(problem.space.weights)
-    a, b = fine.gradients * scale, coarse.gradients * scale
-    norms = np.linalg.norm(a, axis=1) * np.linalg.norm(b, axis=1)
-    return float(
-        np.divide(np.sum(a * b, axis=1), norms, out=np.ones_like(norms), where=norms > 0).min()
-    )
+        error = stepper.latest["errors"][0] * math.sqrt(sampler.samples / sampler.drawn)
+        return bool(stepper.gain <= self.tolerance * error)
 
 
 def _stepper_for(problem: Problem) -> type[Stepper]:

@@ -15,6 +15,7 @@ from pdeopt.optimizers.iterates import Iterates
 from pdeopt.optimizers.sampler import Sampler
 from pdeopt.problem import Problem
 
+_LEAST_PACE = 1e-8
 D = dict(steps=100)
 
 
@@ -50,7 +51,10 @@ class DensitySteps:
     def gain(self) -> float:
         """What as many steps again could take off the objective, at the latest pace."""
         falls, count = self.iterates["falls"], self.iterates["count"]
-        return float(np.mean(falls)) * count if count >= 10 else math.inf
+        if count < 10 or self.latest is None:
+            return math.inf
+        pace = float(np.mean(falls))
+        return pace * count if pace > _LEAST_PACE * abs(self.latest["values"][0]) else 0.0
 
     def advance(self, sampler: Sampler, evaluator: Evaluator) -> None:
         problem, space = evaluator.problem, evaluator.problem.space

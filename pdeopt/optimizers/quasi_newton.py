@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,237 +11,233 @@ import numpy as np
 from pdeopt.arrays import Matrix, Vector
 from pdeopt.evaluator import Evaluator
 from pdeopt.optimizers.quadratic import Curvature, Minimum, minimize_quadratic
-from pdeopt.optimizers.reading import Reading, equalities, violations
-from pdeopt.optimizers.sampler import S, Sampler
+from pdeopt.optimizers.reading import Reading, equalities, merit
+from pdeopt.optimizers.sampler import Sampler
+from pdeopt.optimizers.secants import Secants
 from pdeopt.problem import Problem
 
-_PAIRS = 30
-_FIRST_STEP = 0.1
-_LEAST_RADIUS = 1e-10
-Q = dict(solved=0.05, grow=6.0)
+# Lengths are in spans of the variables.
+_FIRST_STEP, _FIRST_RADIUS = 0.1, 0.5
+_LEAST_RADIUS, _MOST_RADIUS = 1e-12, 1e12
+_SOLVED, _DROWNED = 1.0, 6.0
+_READINGS_PER_DOUBLING = 8
+_NOISY=32
+_AVG=3.0
+_MOST_REJECTIONS = 5
+_QUIET_ROUNDS = 3
+
+
+@dataclass(frozen=True)
+class LocalModel:
+    """The quadratic model at a point. Its steps are in units in which the inner product is plain."""
+
+    problem: Problem
+    reading: Reading
+    curvature: Curvature
+    room: Matrix
+
+    def minimum(
+        self, values: Vector | float = 0.0, gradients: Matrix | float = 0.0, caution: float = 1.0
+    ) -> Minimum:
+        """With the given changes to the reading, and the curvature times `caution`."""
+        return minimize_quadratic(
+            self.curvature * caution,
+            self.reading.values + values,
+            (self.reading.gradients + gradients) * _unit(self.problem),
+            equalities(self.problem),
+            self.room,
+        )
+
+    def energy(self, step: Vector) -> float:
+        return float(step @ (self.curvature @ step) / 2)
+
+    def linear(self, step: Vector) -> Vector:
+        return self.reading.values + self.reading.gradients @ (_unit(self.problem) * step)
+
+    def promise(self, step: Vector, penalties: Vector) -> float:
+        """The fall of the merit function that the model predicts."""
+        ends = self.reading.values, self.linear(step)
+        before, after = (merit(values, penalties, self.problem) for values in ends)
+        return before - after - self.energy(step)
+
+    def length(self, step: Vector) -> float:
+        return float(np.max(np.abs(step) * _unit(self.problem) / self.problem.space.span))
 
 
 @dataclass
 class QuasiNewton:
-    """Minimizes the average over one set of samples until only its noise is left, then redraws.
+    """A round minimizes the average over one draw of samples, until only its noise is left.
 
-    The curvature is kept from one set to the next, so that later sets need a step or two.
-    Steps and gradients are stored in variables that make the design space's inner product plain.
+    The curvature is kept from round to round, so that later rounds need a step or two. Where fixed
+    samples give no smooth function (a chaotic or a noisy model), every reading is a round.
     """
 
     point: Vector
-    multipliers: Vector
     design: Vector
+    """The last feasible point, if there was one."""
+    multipliers: Vector
     penalties: Vector
+    secants: dict[str, Any]
     reading: dict[str, Any] | None = None
-    """At `point`; None when fresh samples are due."""
+    """At `point`; None when a new round is due."""
     latest: dict[str, Any] | None = None
-    """At `design`, which is the last feasible point if there was one."""
-    steps: list[Vector] = field(default_factory=list)
-    changes: list[Vector] = field(default_factory=list)
-    level: float = 0.0
-    radius: float = 0.5
-    anchor: list[Matrix] | None = None
-    """The point and gradients from which the next curvature pair is taken."""
-    noise: Matrix | None = None
-    """The gradients' error, as measured before the design was fitted to these samples."""
-    power: float = 0.0
-    rejected: int = 0
+    """At `design`."""
+    anchor: list[Matrix] = field(default_factory=list)
+    """The point and the gradients from which the next secant is taken."""
+    noise: Matrix | float = 0.0
+    """The gradients' error, measured before the design was fitted to these samples."""
+    radius: float = _FIRST_RADIUS
+    rejections: int = 0
+    pooled: float = 0.0
+    share: float = 1.0
     gained: float = 0.0
+    """The merit's fall in this round."""
     gains: list[float] = field(default_factory=list)
-    finished: bool = False
+    """What was at stake in the latest rounds."""
 
     @classmethod
     def start(cls, problem: Problem, design: Vector) -> QuasiNewton:
         zeros = np.zeros(len(problem.constraints))
-        return cls(design, zeros, design, zeros)
+        return cls(design, design, zeros, zeros, vars(Secants()))
 
     def restart(self, problem: Problem, design: Vector) -> None:
         """Go on from a design at another fidelity, keeping the curvature."""
         self.point = self.design = design
-        self.reading = self.latest = self.anchor = None
-        self.radius, self.gains, self.finished = max(self.radius, _FIRST_STEP), [], False
+        self.reading = self.latest = None
+        self.radius, self.gains = max(self.radius, _FIRST_STEP), []
 
     @property
     def gain(self) -> float:
-        """What more work could still take off the objective."""
-        if self.finished:
-            return 0.0
-        return max(self.gains[-3:]) if len(self.gains) >= 3 else math.inf
+        """What more work could take off the objective."""
+        return max(self.gains[-_QUIET_ROUNDS:]) if len(self.gains) >= _QUIET_ROUNDS else math.inf
 
     def advance(self, sampler: Sampler, evaluator: Evaluator) -> None:
-        problem = evaluator.problem
+        """Take one reading: the first of a round, or one at a trial point."""
+        problem, common = evaluator.problem, _common_samples(evaluator.problem)
         fresh = self.reading is None
-        if fresh:
-            sampler.redraw(evaluator)
-            first = sampler.read(evaluator, self.point)
-            if first is None:
-                return
-            self._accept(problem, self.point, first)
-            self.noise, self.gained, self.rejected = first.noise, 0.0, 0
-            self.anchor = [self.point, first.gradients]
-        assert self.reading is not None and self.noise is not None
-        here = Reading(**self.reading)
-        curvature = self._curvature(problem, here)
-        minimum = self._minimum(problem, curvature, here.values, here.gradients)
+        if fresh and not self._begin_round(sampler, evaluator):
+            return
+        model = self._model(problem)
+        here, minimum = model.reading, model.minimum()
         if minimum.consistent:
             self.multipliers = minimum.multipliers
         self.penalties = np.maximum(1.5 * np.abs(minimum.multipliers), 0.2 * self.penalties)
-        linear = here.values + here.gradients * _unit(problem) @ minimum.step
-        promise = self._merit(problem, here.values) - self._merit(problem, linear)
-        promise -= minimum.step @ (curvature @ minimum.step) / 2
-        doubt = self._doubt(problem, curvature, here, minimum)
+        promise = model.promise(minimum.step, self.penalties)
 
-        common = _common_samples(problem)
-        drowned = promise < Q["grow"] * doubt
+        # What the noise costs: by moving the minimum, and by misplacing the constraints.
+        scatter = 0.0
+        if problem.random:
+            scatter = model.energy(model.minimum(here.errors, self.noise).step - minimum.step)
+        doubt = scatter + float(np.abs(self.multipliers) @ here.errors[1:])
+        drowned = promise < _DROWNED * doubt
         if drowned and (fresh or not common):
-            sampler.grow(problem, S["share"])
+            sampler.grow(problem, _READINGS_PER_DOUBLING if common else _NOISY)
         if not common:
-            self.gains = [*self.gains[-2:], max(promise, doubt)]
-            if drowned:  # half steps average the noise of several readings
-                minimum = self._minimum(problem, curvature * 2, here.values, here.gradients)
-        length = np.max(np.abs(minimum.step * _unit(problem)) / self._span(problem))
-        tolerances = [constraint.tolerance for constraint in problem.constraints]
-        feasible = (violations(here.values, problem) <= tolerances).all()
-        exhausted = length < _LEAST_RADIUS or feasible and promise <= 1e-13 * abs(here.values[0])
-        if not problem.random and exhausted:
-            self.finished = True
-        elif (
-            exhausted
-            or common
-            and (self.rejected > 5 or feasible and promise < Q["solved"] * doubt)
-        ):
-            self.gains = [*self.gains[-2:], max(self.gained + promise, doubt)]
-            self.reading, self.radius = None, max(self.radius, 1e-3)
+            self.pooled = self.pooled + sampler.samples if drowned else self.pooled / 2
+            self.share = min(1.0, _AVG * sampler.samples / (self.pooled or 1e-9))
+            self._note(max(promise, doubt))
+
+        met = here.holds(problem, deviations=0).all()
+        round_off = 1e-13 if met else 0.0 if minimum.consistent else 1e-10
+        exhausted = model.length(minimum.step) < _LEAST_RADIUS or (
+            promise <= round_off * abs(merit(here.values, self.penalties, problem))
+        )
+        solved = met and promise < _SOLVED * scatter or self.rejections > _MOST_REJECTIONS
+        if exhausted and not problem.random:
+            self.gains = [0.0] * _QUIET_ROUNDS
+        elif exhausted or (solved and common and problem.random):
+            self._note(max(self.gained, doubt, 0.0 if exhausted else promise))
+            self.reading, self.radius = None, max(self.radius, 0.01 * _FIRST_STEP)
             if not fresh:
                 self.advance(sampler, evaluator)
-            else:
-                sampler.grow(problem, S["share"])
+            elif exhausted:
+                sampler.grow(problem, _READINGS_PER_DOUBLING)
         elif not fresh:
-            self._try(sampler, evaluator, curvature, minimum, promise, length)
+            # Half steps average the noise of successive draws.
+            self._try(sampler, evaluator, model, model.minimum(caution=2) if drowned else minimum)
+
+    def _begin_round(self, sampler: Sampler, evaluator: Evaluator) -> bool:
+        sampler.redraw(evaluator)
+        reading = sampler.read(evaluator, self.point)
+        if reading is None:
+            return False
+        self._accept(evaluator.problem, self.point, reading)
+        self.noise, self.gained = reading.noise, 0.0
+        self.anchor = [self.point, reading.gradients]
+        return True
+
+    def _model(self, problem: Problem) -> LocalModel:
+        assert self.reading is not None
+        space, unit, reading = problem.space, _unit(problem), Reading(**self.reading)
+        if not self.secants["level"]:
+            steepest = np.max(np.abs(reading.gradients[0]) * unit**2 / space.span)
+            self.secants["level"] = float(steepest / _FIRST_STEP) or 1.0
+        reach = self.radius * space.span
+        room = np.clip([space.lower - self.point, space.upper - self.point], -reach, reach)
+        return LocalModel(problem, reading, Secants(**self.secants).curvature(unit.size), room / unit)
 
     def _try(
-        self,
-        sampler: Sampler,
-        evaluator: Evaluator,
-        curvature: Curvature,
-        minimum: Minimum,
-        promise: float,
-        length: float,
+        self, sampler: Sampler, evaluator: Evaluator, model: LocalModel, minimum: Minimum
     ) -> None:
-        """Evaluate the step; keep it if the merit falls, and learn from it in any case."""
-        problem, step = evaluator.problem, minimum.step
-        assert self.reading is not None
-        here, unit = Reading(**self.reading), _unit(problem)
-        if not _common_samples(problem):
+        """Evaluate the step. Keep it unless the merit rises, and learn from it either way."""
+        problem, here, step = evaluator.problem, model.reading, minimum.step
+        common = _common_samples(problem)
+        promise, length = model.promise(step, self.penalties), model.length(step)
+        before = merit(here.values, self.penalties, problem)
+        self.rejections += 1
+        if not common:
             sampler.redraw(evaluator)
-        for corrected in (False, True):
-            point = problem.space.clip(self.point + unit * step)
+        for may_correct in (minimum.consistent, False):
+            point = problem.space.clip(self.point + _unit(problem) * step)
             there = sampler.read(evaluator, point)
-            if there is None or 2 * len(there.failed) > sampler.count + len(here.failed):
-                self.radius, self.rejected = length / 4, self.rejected + 1
+            if there is None or (len(there.failed) > len(here.failed) + sampler.samples / 2):
+                self.radius = length / 4
                 return
-            paired = _common_samples(problem) and there.failed == here.failed
+            paired = common and there.failed == here.failed
             errors = np.hypot(here.errors, there.errors) * (not paired)
-            slack = 2 * errors @ np.append(1.0, self.penalties)
-            gain = self._merit(problem, here.values) - self._merit(problem, there.values)
-            bend = there.values - here.values - here.gradients @ (point - self.point)
-            straight = self._merit(problem, here.values) - self._merit(
-                problem, np.append(there.values[0], (there.values - bend)[1:])
-            )
-            if (
-                corrected
-                or gain + slack > 0.1 * promise
-                or straight < 0.1 * promise
-                or not minimum.consistent
-            ):
+            gain = before - merit(there.values, self.penalties, problem)
+            credit = gain + 2 * errors @ np.append(1.0, self.penalties)
+            bend = np.append(0.0, (there.values - model.linear(step))[1:])
+            straightened = before - merit(there.values - bend, self.penalties, problem)
+            if not (may_correct and credit < 0.1 * promise < straightened):
                 break
             # Only the constraints' curvature spoilt the step: correct it to second order.
-            step = self._minimum(problem, curvature, here.values + bend, here.gradients).step
+            step = model.minimum(values=bend).step
 
-        if minimum.consistent and gain + slack > -100 * promise:
-            self._learn(problem, curvature, point, there, paired)
-        if gain + slack > 0:
+        # A wild trial, or the multipliers of constraints that cannot be met, would teach nonsense.
+        if minimum.consistent and credit > -100 * promise:
+            self._learn(model, point, there, paired)
+        if credit > 0:
             self._accept(problem, point, there)
-            self.gained, self.rejected = self.gained + gain, 0
-            if not _common_samples(problem):
-                self.noise = there.noise
-        else:
-            self.rejected += 1
-            if not paired and self.rejected > 1:  # the value here may have been a lucky one
-                self.reading = None
+            self.gained += gain
+            self.noise = self.noise if common else there.noise
+        elif not paired and self.rejections > 1:  # the value here may have been a lucky one
+            self.reading = None
         if paired:
-            self.anchor = [self.point, self.reading["gradients"]]
-        if gain + slack < 0.1 * promise:
-            self.radius = length / (2 if gain + slack > -promise else 4)
-        elif gain + slack > 0.5 * promise:
-            self.radius = max(self.radius, 3 * length)
+            self.anchor = [self.point, there.gradients if credit > 0 else here.gradients]
+        if credit < 0.1 * promise:
+            self.radius = length / (2 if credit > -promise else 4)
+        elif credit > 0.5 * promise:
+            self.radius = min(max(self.radius, 3 * length), _MOST_RADIUS)
 
-    def _accept(self, problem: Problem, point: Vector, reading: Reading) -> None:
-        self.point, self.reading = point, vars(reading)
-        if reading.supersedes(self.latest, problem):
-            self.design, self.latest = point, self.reading
-
-    def _learn(
-        self, problem: Problem, curvature: Curvature, point: Vector, there: Reading, paired: bool
-    ) -> None:
-        """A damped BFGS pair for the Lagrangian, once its change stands out of the noise."""
-        assert self.anchor is not None
-        unit, factors = _unit(problem), np.append(1.0, self.multipliers)
+    def _learn(self, model: LocalModel, point: Vector, there: Reading, paired: bool) -> None:
+        """Take a secant of the Lagrangian. A noisy one is lengthened until it stands out."""
+        secants, unit = Secants(**self.secants), _unit(model.problem)
+        self.secants, factors = vars(secants), np.append(1.0, self.multipliers)
         step = (point - self.anchor[0]) / unit
         change = factors @ (there.gradients - self.anchor[1]) * unit
-        if not paired:
-            power = float(np.sum((factors @ there.noise * unit) ** 2))
-            self.power = max(power, 0.7 * self.power + 0.3 * power)
-            if change @ change < 8 * self.power:
-                return
-        self.anchor = [point, there.gradients]
-        image = curvature @ step
-        seen, expected = step @ change, step @ image
-        if not expected > 0:
-            return
-        if seen > 1e-3 * np.linalg.norm(step) * np.linalg.norm(change):
-            # Variables that a bound holds say nothing of the scale of the others.
-            moved = np.abs(step) > 1e-9 * np.abs(step).max()
-            self.level = change[moved] @ change[moved] / seen
-        elif seen < 0.2 * expected:
-            share = 0.8 * expected / (expected - seen)
-            change = share * change + (1 - share) * image
-            self.level /= 1 if self.steps else 5
-        self.steps, self.changes = [*self.steps, step][-_PAIRS:], [*self.changes, change][-_PAIRS:]
+        if paired or secants.stands_out(change, factors @ there.noise * unit):
+            secants.add(step, change, model.curvature @ step)
+            self.anchor = [point, there.gradients]
 
-    def _curvature(self, problem: Problem, here: Reading) -> Curvature:
-        unit = _unit(problem)
-        if not self.level:
-            slope = np.max(np.abs(here.gradients[0]) * unit**2 / problem.space.span)
-            self.level = float(slope / _FIRST_STEP) or 1.0
-        steps, changes = (np.reshape(rows, (-1, unit.size)) for rows in (self.steps, self.changes))
-        return Curvature.bfgs(self.level, steps, changes)
+    def _accept(self, problem: Problem, point: Vector, reading: Reading) -> None:
+        self.point, self.reading, self.rejections = point, vars(reading), 0
+        if reading.supersedes(self.latest, problem):
+            share = self.share if reading.errors[1:].all() else 1.0
+            self.design, self.latest = self.design + share * (point - self.design), vars(reading)
 
-    def _minimum(
-        self, problem: Problem, curvature: Curvature, values: Vector, gradients: Matrix
-    ) -> Minimum:
-        space, unit, reach = problem.space, _unit(problem), self.radius * self._span(problem)
-        room = np.clip([space.lower - self.point, space.upper - self.point], -reach, reach)
-        return minimize_quadratic(
-            curvature, values, gradients * unit, equalities(problem), room / unit
-        )
-
-    def _doubt(
-        self, problem: Problem, curvature: Curvature, here: Reading, minimum: Minimum
-    ) -> float:
-        """How far above the true minimum the noise leaves this sample's, in the model."""
-        if not problem.random:
-            return 0.0
-        values, gradients = here.values + here.errors, here.gradients + self.noise
-        shift = self._minimum(problem, curvature, values, gradients).step - minimum.step
-        return float(shift @ (curvature @ shift) / 2 + np.abs(self.multipliers) @ here.errors[1:])
-
-    def _merit(self, problem: Problem, values: Vector) -> float:
-        return float(values[0] + self.penalties @ violations(values, problem))
-
-    def _span(self, problem: Problem) -> Vector:
-        return problem.space.span
+    def _note(self, gain: float) -> None:
+        self.gains = [*self.gains, gain][-_QUIET_ROUNDS:]
 
 
 def _unit(problem: Problem) -> Vector:

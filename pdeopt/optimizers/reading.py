@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from pdeopt.arrays import Array, Indices, Mask, Matrix, Vector
+from pdeopt.errors import require
 from pdeopt.evaluator import Batch, Evaluator
 from pdeopt.optimizers.base import State
 from pdeopt.problem import Problem
-from pdeopt.uncertainty.risk import RiskMeasure
+from pdeopt.uncertainty.risk import Mean, RiskMeasure
 
 _SOBOL_BLOCK = 1024
 
@@ -40,10 +41,10 @@ class Reading:
         failed = np.flatnonzero(~batch.ok).tolist()
         return cls(values, errors, *mean_and_noise(shares[batch.ok]), failed)
 
-    def holds(self, problem: Problem) -> Mask:
-        """Which constraints are met, to their tolerance and three standard errors."""
+    def holds(self, problem: Problem, deviations: float = 3.0) -> Mask:
+        """Which constraints are met, to their tolerance and so many standard errors."""
         tolerances = np.array([constraint.tolerance for constraint in problem.constraints])
-        return violations(self.values, problem) <= tolerances + 3 * self.errors[1:]
+        return violations(self.values, problem) <= tolerances + deviations * self.errors[1:]
 
     def supersedes(self, other: dict[str, Any] | None, problem: Problem) -> bool:
         """Whether this later reading's design is the answer now: feasibility is never given up."""
@@ -124,8 +125,24 @@ def violations(values: Vector, problem: Problem) -> Vector:
     return np.where(equalities(problem), np.abs(values[1:]), np.maximum(values[1:], 0.0))
 
 
-def check_measures(problem: Problem, samples: int | None) -> None:
-    """Raise `InputError` if a constraint can never hold, or the samples given are too few."""
+def merit(values: Vector, penalties: Vector, problem: Problem) -> float:
+    """The objective plus the priced violations."""
+    return float(values[0] + penalties @ violations(values, problem))
+
+
+def has_slopes(problem: Problem) -> bool:
+    """Whether the gradients give those of the risk measures. Estimates give only the mean's."""
+    means = all(isinstance(risk, Mean) for risk in problem.risks)
+    return problem.gradients == "exact" or (problem.gradients == "estimate" and means)
+
+
+def check_measures(problem: Problem, name: str, samples: int | None = None) -> None:
+    """Raise `InputError` if the measures have no gradient, or the samples given are too few."""
+    require(
+        has_slopes(problem),
+        f"{name} cannot steer a risk measure other than the mean: the model's gradients are"
+        " estimates, which do not tell how the spread of its values changes. Use snowpac.",
+    )
     for risk in measures(problem):
         if samples is not None and problem.random:
             risk.require_samples(samples)

@@ -1,138 +1,143 @@
-"""How `auto` spends: which fidelity leads, how many samples, and whether a control variate pays."""
+"""How `auto` spends: at which fidelity, on how many samples, and with what control variate."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pdeopt.arrays import Array, Vector
+from pdeopt.arrays import Mask, Vector
 from pdeopt.evaluator import Batch, Evaluator
 from pdeopt.model import HIGH, LOW
-from pdeopt.optimizers.reading import (
-    Reading,
-    batch_samples,
-    evaluate_evenly,
-    mean_and_noise,
-    risk_terms,
-)
+from pdeopt.optimizers.reading import Reading, batch_samples, evaluate_evenly, risk_terms
 from pdeopt.problem import Problem
 
-S = dict(first=4, pays=0.8, ratio=16, forget=0.8, share=8)
+FIRST_SAMPLES = 4
+_MOST_LOW_PER_HIGH = 16
+_LEAST_SAVING = 0.2
+_PAIRS_FOR_VERDICT = 9
+_MEMORY = 0.8
 
 
 @dataclass
 class Sampler:
-    """Readings are taken at `level`, from `size` samples. Those of the plan stay until `redraw`.
+    """Takes readings at `level`, on the same samples until `redraw`.
 
-    At the high level, most of them may be low-fidelity samples that serve as a control variate.
+    At the high level the gradient is high + coefficient * (all low - paired low), for as long as
+    the low fidelity pays as a control variate.
     """
 
     level: int
     size: int
+    """The samples at `level` in the next draw."""
     offset: Vector
-    """Added to the values of a coarse level: their latest measured distance from the fine ones."""
+    """Added to a coarse level's values: their latest measured distance from the fine ones."""
     controlled: bool
-    """Whether the low fidelity is still thought to pay as a control variate."""
-    moments: Vector = field(default_factory=lambda: np.zeros(4))
-    """Running sums over paired gradients: high * high, high * low, low * low, and their count."""
+    moments: Vector = field(default_factory=lambda: np.zeros(3))
+    """Running sums over paired gradient noise: high * high, high * low and low * low."""
+    pairs: int = 0
+    """The degrees of freedom behind `moments`."""
     first: int = 0
-    count: int = 0
-    helpers: int = 0
+    samples: int = 0
+    low_samples: int = 0
     coefficient: float = 0.0
+    unread: bool = False
     spent: float = 0.0
-    taken: int = 0
+    drawn: int = 0
 
     @classmethod
     def start(cls, problem: Problem) -> Sampler:
         controlled = len(problem.costs) > 1 and problem.random and problem.repeatable
-        size = batch_samples(problem, S["first"])
+        size = batch_samples(problem, FIRST_SAMPLES)
         return cls(len(problem.costs) - 1, size, np.zeros(len(problem.risks)), controlled)
 
     @property
     def correlation(self) -> float:
-        """Between the two fidelities' gradient noise."""
-        high, mixed, low, _ = self.moments
-        return float(mixed / math.sqrt(high) / math.sqrt(low)) if high and low else math.nan
-
-    def grow(self, problem: Problem, steps: int) -> None:
-        """Double the samples, unless a step would then cost too large a part of the run so far."""
-        if problem.random and steps * self.cost(problem) <= self.spent:
-            self.size *= 2
+        """Between the noise of the two fidelities' gradients."""
+        high, mixed, low = self.moments
+        return float(mixed / math.sqrt(high * low)) if low else math.nan
 
     def cost(self, problem: Problem) -> float:
         """Of one reading."""
-        return (
-            self.count * problem.costs[self.level]
-            + self.helpers * problem.costs[-1 + (len(problem.costs) > 1) * 2]
-        )
+        low_cost = self.low_samples and self.low_samples * problem.costs[LOW]
+        return self.samples * problem.costs[self.level] + low_cost
+
+    def refine(self, problem: Problem) -> None:
+        """Go on to the next finer level."""
+        self.level, self.size = self.level - 1, batch_samples(problem, FIRST_SAMPLES)
+        self.drawn = 0
+
+    def grow(self, problem: Problem, readings: int) -> None:
+        """Double the samples, if the run so far has cost as much as so many `readings` do now."""
+        if problem.random and readings * self.cost(problem) <= self.spent:
+            self.size = 2 * self.samples
 
     def redraw(self, evaluator: Evaluator) -> None:
-        """Plan fresh samples, split between the fidelities for the least variance at their cost."""
-        problem = evaluator.problem
-        self.count, self.helpers = self.size, 0
+        """Take fresh samples, split between the fidelities for the least variance at their cost."""
+        self.samples, self.low_samples, self.unread = self.size, 0, True
         if self.level == HIGH and self.controlled:
-            price, square = problem.costs[LOW], min(np.nan_to_num(self.correlation) ** 2, 0.999)
-            ratio = min(math.sqrt(square / (price * (1 - square))), S["ratio"])
-            ratio = 2 ** round(math.log2(max(ratio, 2)))
-            variance = (1 + price * ratio) * (1 - square + square / ratio)
-            self.controlled = variance < S["pays"] or self.moments[3] < 8
-            if self.controlled:
-                self.helpers = self.size * ratio
-                self.coefficient = self.moments[1] / self.moments[2] if self.moments[2] else 0.0
-        self.first = int(evaluator.draw(max(self.count, self.helpers), self.size)[0])
-        self.taken += self.count
+            price = evaluator.problem.costs[LOW]
+            square = min(np.nan_to_num(self.correlation) ** 2, 0.999)
+            best = math.sqrt(square / (price * (1 - square)))
+            ratio = 2 ** round(math.log2(min(max(best, 2), _MOST_LOW_PER_HIGH)))
+            saving = 1 - (1 + price * ratio) * (1 - square + square / ratio)
+            self.controlled = bool(saving > _LEAST_SAVING) or self.pairs < _PAIRS_FOR_VERDICT
+            self.low_samples = self.samples * ratio * self.controlled
+            self.coefficient = float(self.moments[1] / (self.moments[2] or math.inf))
+        count = max(self.samples, self.low_samples)
+        self.first = int(evaluator.draw(count, block=count)[0])
+        self.drawn += self.samples
 
     def read(self, evaluator: Evaluator, design: Vector) -> Reading | None:
-        """The planned samples at a design; None if they failed."""
-        problem, count = evaluator.problem, self.count
-        samples = self.first + np.append(np.arange(count), np.arange(self.helpers))
-        levels = np.repeat([self.level, LOW], [count, self.helpers])
-        batch = evaluate_evenly(evaluator, design, samples, levels)
+        """The drawn samples at a design; None if they failed."""
+        problem, count = evaluator.problem, self.samples
+        numbers = self.first + np.append(np.arange(count), np.arange(self.low_samples))
+        levels = np.repeat([self.level, LOW], [count, self.low_samples])
+        batch = evaluate_evenly(evaluator, design, numbers, levels)
         self.spent += self.cost(problem)
         lead, low = rows_of(batch, slice(count)), rows_of(batch, slice(count, None))
         reading = Reading.of(lead, problem)
         if reading is None:
             return None
-        values = reading.values + (self.offset if self.level else 0.0)
-        if not (self.helpers and batch.ok.all()):
-            return Reading(values, reading.errors, reading.gradients, reading.noise, reading.failed)
+        if self.level != HIGH:
+            return replace(reading, values=reading.values + self.offset)
+        if not self.low_samples:
+            return reading
 
         paired = rows_of(low, slice(count))
-        all_values, _, all_shares = risk_terms(low, problem)
-        paired_values, _, paired_shares = risk_terms(paired, problem)
-        self.compare(problem, design, risk_terms(lead, problem)[2], paired_shares)
+        if self.unread:
+            self.compare(problem, design, lead, paired)
+        self.unread = False
+        many, few = Reading.of(low, problem), Reading.of(paired, problem)
+        if many is None or few is None:
+            return replace(reading, failed=np.flatnonzero(~batch.ok).tolist())
         # An output without noise stays as the fine model gave it.
         weight = self.coefficient * (reading.errors > 0)
-        mean, noise = np.subtract(mean_and_noise(all_shares), mean_and_noise(paired_shares))
         return Reading(
-            values + weight * (all_values - paired_values),
+            reading.values + weight * (many.values - few.values),
             reading.errors,
-            reading.gradients + weight[:, None] * mean,
-            reading.noise + weight[:, None] * noise,
-            [],
+            reading.gradients + weight[:, None] * (many.gradients - few.gradients),
+            reading.noise + weight[:, None] * (many.noise - few.noise),
+            np.flatnonzero(~batch.ok).tolist(),
         )
 
-    def compare(self, problem: Problem, design: Vector, high: Array, low: Array) -> None:
-        """Learn from paired shares of the gradients, in the variables that no bound holds."""
-        space = problem.space
+    def compare(self, problem: Problem, design: Vector, high: Batch, low: Batch) -> None:
+        """Learn from paired gradients, in the variables that no bound holds."""
+        space, both = problem.space, high.ok & low.ok
+        self.pairs += high.ok.size - 1
+        if both.sum() < 2:
+            return
         margin = np.minimum(design - space.lower, space.upper - design) / space.span
         scale = (margin > 1e-3) * space.span / np.sqrt(space.weights)
-        high, low = ((shares - shares.mean(axis=0)) * scale for shares in (high, low))
-        sums = np.array(
-            [np.einsum("kjn,kjn->j", a, b) for a, b in ((high, high), (high, low), (low, low))]
-        )
-        noisy = sums[0] > 1e-20 * sums[0].max()
-        if sums[0].any():
-            # Each batch counts alike, however large its gradients are.
-            shares = np.mean(sums[:, noisy] / sums[0, noisy], axis=1)
-            self.moments = np.append(
-                S["forget"] * self.moments[:3] + shares, self.moments[3] + len(high) - 1
-            )
-        else:
-            self.moments = self.moments + np.array([0, 0, 0, len(high) - 1])
+        shares = [risk_terms(rows_of(batch, both), problem)[2] for batch in (high, low)]
+        noisy = np.ptp(shares[0], axis=0) @ scale > 0
+        h, l = ((rows - rows.mean(axis=0))[:, noisy] * scale for rows in shares)  # noqa: E741
+        if noisy.any():
+            sums = np.array([np.einsum("kjn,kjn->j", a, b) for a, b in ((h, h), (h, l), (l, l))])
+            # Each batch and each output counts alike, however large its gradients are.
+            self.moments = _MEMORY * self.moments + np.mean(sums / sums[0], axis=1)
 
 
-def rows_of(batch: Batch, rows: slice) -> Batch:
+def rows_of(batch: Batch, rows: slice | Mask) -> Batch:
     return Batch(batch.values[rows], batch.gradients[rows])

@@ -9,6 +9,7 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 
 from pdeopt.arrays import Vector
+from pdeopt.errors import require
 from pdeopt.evaluator import Evaluator
 from pdeopt.optimizers.base import Optimizer, State
 from pdeopt.optimizers.iterates import Iterates
@@ -51,7 +52,11 @@ class SeparableMethod(Optimizer[SeparableState]):
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
-        check_measures(problem, self.samples)
+        check_measures(problem, self.name, self.samples)
+        require(
+            self.samples != 1 or not problem.random,
+            f"{self.name} needs at least 2 samples a step, to measure their noise.",
+        )
 
     def start(self, problem: Problem) -> SeparableState:
         design = problem.space.start

@@ -60,7 +60,7 @@ class TAO(Optimizer[TAOState]):
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
-        check_measures(problem, self.samples)
+        check_measures(problem, self.name, self.samples)
         _petsc()
 
     def memory(self, problem: Problem) -> float:
