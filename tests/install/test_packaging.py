@@ -11,7 +11,16 @@ import pytest
 from launch import ROOT, python
 
 PIP = ["-m", "pip", "install", "--no-index", "--no-build-isolation", "--no-compile"]
-SOURCES = ["pdeopt", "models", "meshes", "cases", "pyproject.toml", "MANIFEST.in", "requirements.txt", "README.md"]
+SOURCES = [
+    "pdeopt",
+    "models",
+    "meshes",
+    "cases",
+    "pyproject.toml",
+    "MANIFEST.in",
+    "requirements.txt",
+    "README.md",
+]
 
 
 @pytest.fixture(scope="module")
@@ -24,6 +33,8 @@ def checkout(tmp_path_factory):
             shutil.copytree(ROOT / name, folder / name, symlinks=True, ignore=ignore)
         else:
             shutil.copy(ROOT / name, folder)
+    top = folder / "pdeopt" / "__init__.py"  # pip would skip the version that is installed
+    top.write_text(re.sub(r'(__version__ = "[^"]+)', r"\1+test", top.read_text()))
     git = ["git", "-C", folder, "-c", "user.name=test", "-c", "user.email=test@example.invalid"]
     for words in (["init"], ["add", "."], ["commit", "--no-verify", "--no-gpg-sign", "-m", "all"]):
         subprocess.run([*git, *words], check=True, capture_output=True)
@@ -47,7 +58,7 @@ def test_an_install_holds_every_file_and_runs_the_beam_on_two_ranks(checkout, tm
 
     paths = [str(site), *filter(None, [os.environ.get("PYTHONPATH")])]
     small = ["--set", "model.cells=24,8", "--set", "model.coarse_cells=12,4", "--budget", "50"]
-    env = {"PYTHONPATH": os.pathsep.join(paths)}
+    env = {"PYTHONPATH": os.pathsep.join(paths), "PYTHONDONTWRITEBYTECODE": ""}
     python("-m", "pdeopt", "beam_svrg", *small, "--out", "run", ranks=2, cwd=tmp_path, env=env)
     assert json.loads((tmp_path / "run" / "summary.json").read_text())["ranks"] == 2
     assert (site / "pdeopt" / "models" / "__pycache__").exists(), "another copy ran"
