@@ -34,7 +34,7 @@ class Nesting:
             self.fine_cells: Indices = np.arange(math.prod(fine))
         else:
             corners = np.array(np.unravel_index(cells, coarse)) * ratios[:, None]
-            within = np.indices(ratios).reshape(len(fine), -1, 1) + corners[:, None, :]
+            within = np.indices(ratios.tolist()).reshape(len(fine), -1, 1) + corners[:, None, :]
             self.cells, self.fine_cells = cells, np.ravel_multi_index(tuple(within), fine).ravel()
         self._indices = np.array(np.unravel_index(self.fine_cells, fine))
         place = np.zeros(math.prod(coarse), dtype=np.intp)

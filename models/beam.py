@@ -105,7 +105,7 @@ class Beam(Model):
         if not coarse:
             return (self.cells,)
         grids = coarse if isinstance(coarse[0], tuple) else (coarse,)
-        return (self.cells, *grids)  # type: ignore[arg-type]
+        return (self.cells, *grids)
 
     @property
     def spacing(self) -> float:

@@ -21,7 +21,7 @@ from pdeopt.models.beam_parts import Region
 from pdeopt.models.elasticity import Elasticity
 from pdeopt.panels import Panel, Raster
 from pdeopt.uncertainty.distributions import Scalar, is_random, value_at
-from pdeopt.uncertainty.fields import RandomField
+from pdeopt.uncertainty.fields import Expansion, RandomField
 
 _USUAL_MASS_WEIGHT = 0.25
 
@@ -37,7 +37,7 @@ class BeamSolver(Solver):
         states = [self.state_type(beam, grid, comm) for grid in beam.grids]
         self._mesh = states[0].domain.data
         self._passive = self._passive_densities()
-        fields = [None] * len(states)
+        fields: list[Expansion | None] = [None] * len(states)
         if isinstance(beam.modulus, RandomField):
             require(
                 beam.modulus.transform(np.zeros(1))[0] > 0,

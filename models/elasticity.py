@@ -74,7 +74,7 @@ class Elasticity:
         self.domain = grid_domain(size, shape, comm)
         self.cells = self.domain.cell_numbers[: self.domain.owned_cells]
         V = displacement_space(self.domain)
-        self.u = fem.Function(V)
+        self.u: Any = fem.Function(V)
         stiffness = cell_matrix(self._sides, beam.poisson)
         self.grid = GridSpace(V, self._sides, self.cells, stiffness, supports(shape))
         self._prepare()

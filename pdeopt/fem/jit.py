@@ -44,7 +44,7 @@ def compile_expression(expression: Any, points: Matrix) -> fem.Expression:
     """`dolfinx.fem.Expression` at points of the reference cell."""
     from ffcx.naming import compute_signature
 
-    pair = (expression, np.atleast_2d(points))
+    pair: Any = (expression, np.atleast_2d(points))
     options = _compiled(pair, compute_signature([pair], ""), None)
     return fem.Expression(*pair, comm=MPI.COMM_SELF, dtype=default_scalar_type, **options)
 

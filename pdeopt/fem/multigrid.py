@@ -141,6 +141,6 @@ def _galerkin_basis(cell_matrix: Matrix, ratios: Indices) -> Array:
     basis = []
     for offset in np.ndindex(*ratios):
         factors = [line[i : i + 2] for line, i in zip(lines, offset, strict=True)]
-        interpolation = reduce(np.kron, [*factors, np.eye(ratios.size)])
+        interpolation = reduce(lambda a, b: np.kron(a, b), [*factors, np.eye(ratios.size)])
         basis.append(interpolation.T @ cell_matrix @ interpolation)
     return np.array(basis)

@@ -17,7 +17,7 @@ def outlines(density: Matrix, spacing: float = 1.0) -> list[Matrix]:
 
     x, y = (spacing * np.clip(np.arange(n + 2) - 0.5, 0, n) for n in density.shape)
     generator = contour_generator(x, y, np.pad(density, 1, mode="edge").T, fill_type="OuterOffset")
-    points, offsets = generator.filled(_LEVEL, np.inf)
+    points, offsets = generator.filled(_LEVEL, np.inf)[:2]
     return [
         curve
         for piece, starts in zip(points, offsets, strict=True)
