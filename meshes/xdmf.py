@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from pdeopt.arrays import Array
 from pdeopt.errors import require
+from pdeopt.health import load_h5py
 from pdeopt.meshes.mesh import Mesh
 
 _TOPOLOGIES = {"interval": "Polyline"}
@@ -18,8 +19,6 @@ def write_xdmf(
     path: Path, mesh: Mesh, cells: Mapping[str, Array], vertices: Mapping[str, Array]
 ) -> None:
     """Fields have one row a cell or a vertex. The arrays go to an HDF5 file beside `path`."""
-    import h5py
-
     root = ElementTree.Element("Xdmf", Version="3.0")
     grid = ElementTree.SubElement(ElementTree.SubElement(root, "Domain"), "Grid", Name="mesh")
     store = path.with_suffix(".h5")
@@ -60,7 +59,7 @@ def write_xdmf(
 
     # A new file, since HDF5 cannot overwrite one that a viewer holds open.
     store.unlink(missing_ok=True)
-    with store.open("w+b") as stream, h5py.File(stream, "w") as file:
+    with store.open("w+b") as stream, load_h5py().File(stream, "w") as file:
         for key, values in arrays.items():
             file.create_dataset(key, data=values, track_times=False)
     ElementTree.indent(root)

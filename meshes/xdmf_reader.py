@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from pdeopt.arrays import Indices
 from pdeopt.errors import InputError, require
+from pdeopt.health import load_h5py
 from pdeopt.meshes.elements import SHAPES, Block, Elements
 
 _ALIASES = {"polyvertex": "vertex", "polyline": "interval", "edge": "interval", "wedge": "prism"}
@@ -108,11 +109,9 @@ def _array(parent: Element, folder: Path) -> NDArray:
     if storage == "XML":
         return np.array(source.split(), dtype=float if re.search("[.eEn]", source) else int)
     require(storage == "HDF", f"data in the format {storage} cannot be read. Save as HDF or XML.")
-    import h5py
-
     name, _, key = source.rpartition(":")
     # A file that came from another machine may name the folder that it had there.
     store = folder / name if (folder / name).exists() else folder / re.split(r"[\\/]", name)[-1]
     require(store.exists(), f"its arrays are in {name}, which is missing. Copy both files.")
-    with h5py.File(store, "r", locking=False) as file:
+    with load_h5py().File(store, "r", locking=False) as file:
         return file[key][()]

@@ -207,6 +207,19 @@ def load_gmsh() -> Any:
     return gmsh
 
 
+def load_h5py() -> Any:
+    """The h5py module, bound to its own HDF5 although DOLFINx has made another one global."""
+    import numpy  # noqa: F401  (it must load in the usual way)
+
+    flags = sys.getdlopenflags()
+    sys.setdlopenflags(flags | getattr(os, "RTLD_DEEPBIND", 0))
+    try:
+        import h5py
+    finally:
+        sys.setdlopenflags(flags)
+    return h5py
+
+
 if __name__ == "__main__":  # after an installation: what pip cannot provide
     for lacking in (check_compiler(), check_gmsh()):
         if lacking.cure:

@@ -6,12 +6,16 @@ import pytest
 from launch import script
 
 from pdeopt.fem.filters import cone_filter
+from pdeopt.health import load_h5py
 from pdeopt.meshes import Box, MeshFile
+
+load_h5py()  # before meshio does
 
 CHECKS = """
 from dataclasses import replace
 from mpi4py import MPI
 import numpy as np
+import dolfinx.fem.petsc  # this makes DOLFINx's HDF5 global, which h5py must not bind to
 from dolfinx import fem, mesh
 from pdeopt.errors import InputError
 from pdeopt.fem.domain import Domain

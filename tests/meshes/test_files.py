@@ -10,8 +10,10 @@ import pytest
 from launch import script
 
 from pdeopt.errors import InputError
-from pdeopt.health import load_gmsh
+from pdeopt.health import load_gmsh, load_h5py
 from pdeopt.meshes import Geo, GmshScript, MeshFile
+
+load_h5py()  # before meshio does
 
 SQUARE = """
 DefineConstant[ h = 0.4 ];
