@@ -5,7 +5,9 @@ from pdeopt.lazy import lazy_exports
 __all__, __getattr__ = lazy_exports(
     __name__,
     {
+        "active_subspace": ["ActiveSubspace"],
         "gaussian_process": ["GaussianProcess"],
+        "knowledge": ["log_knowledge_gradient"],
         "noise": ["ecnoise", "noise_of"],
     },
 )

@@ -1,0 +1,85 @@
+"""The two-step knowledge gradient in an adaptive active subspace (Ghoreishi, Friedman, Allaire)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pdeopt.arrays import Matrix, Vector
+from pdeopt.optimizers.kg import KG, Window
+from pdeopt.optimizers.kg_evidence import KGState
+from pdeopt.panels import Panel
+from pdeopt.settings import Fraction
+from pdeopt.surrogates.active_subspace import ActiveSubspace
+from pdeopt.surrogates.belief import Belief, knowledge_gradients, latin_hypercube
+
+if TYPE_CHECKING:
+    from pdeopt.problem import Problem
+
+
+@dataclass(frozen=True, kw_only=True)
+class ActiveKG(KG):
+    """The knowledge gradient in two steps: first in an active subspace, then across it.
+
+    The subspace holds the directions whose share of the eigenvalues' sum exceeds `threshold`.
+    Unless `published`, the gradients are those at the alternatives, and half of these also compete
+    in the second step without being mapped. The other settings are those of `KG`.
+    """
+
+    threshold: Fraction = 0.05
+
+    name = "active-kg"
+    columns = (*KG.columns, "dimension")
+
+    def choose(
+        self, state: KGState, belief: Belief, window: Window, rng: np.random.Generator
+    ) -> Vector:
+        """Lines 2 to 8 of the paper's Algorithm 1."""
+        full, offered = belief.objective, self.offer(belief, window, rng)
+        state.gradients = full.gradient(full.points if self.published else offered)
+        subspace = ActiveSubspace.from_gradients(state.gradients)
+        basis = subspace.basis(subspace.dimension(threshold=self.threshold))
+        state.log["dimension"] = basis.shape[1]
+        if basis.shape[1] == basis.shape[0]:
+            return belief.choose(offered, self.confidence, self.published)
+
+        key = f"{window.scope} subspace {basis.shape[1]}"
+        reduced = state.fit(key, full.points @ basis, full.values, np.sqrt(full.variances))
+        actives = self._hypercube(basis, window, rng) if self.published else offered @ basis
+        active = actives[np.argmax(knowledge_gradients(reduced, actives, belief.best @ basis)[0])]
+
+        # The first choice knows no constraints and may be wrong, so half stay as they were offered.
+        mapped = np.s_[:] if self.published else np.s_[1::2]
+        offered[mapped] = inverse_map(offered[mapped], basis, active, window)
+        return belief.choose(offered, self.confidence, self.published)
+
+    def diagnostics(self, state: KGState, problem: Problem) -> list[Panel]:
+        if state.gradients is None:
+            return []
+        points, values = state.points[state.answered], state.values[state.answered, 0]
+        return ActiveSubspace.from_gradients(state.gradients, points, values).panels()
+
+    def _hypercube(self, basis: Matrix, window: Window, rng: np.random.Generator) -> Matrix:
+        """A Latin hypercube of active variables, drawn in where no design of the window has them."""
+        assert self.alternatives is not None
+        centre = (window.lower + window.upper) / 2
+        # As wide as the window's own designs spread; its corners reach much farther.
+        reach = np.sqrt((window.upper - centre) ** 2 @ basis**2)
+        actives = centre @ basis + latin_hypercube(rng, self.alternatives, -reach, reach)
+        return inverse_map(centre[None], basis, actives, window) @ basis
+
+
+def inverse_map(points: Matrix, basis: Matrix, active: Matrix, window: Window) -> Matrix:
+    """Points of the window with x @ basis = active, each near its row of `points` (equation 24).
+
+    Alternating projections find them. Discarding the solutions that leave the window would
+    leave none in many variables.
+    """
+    for _ in range(30):
+        misses = active - points @ basis
+        points = np.clip(points + misses @ basis.T, window.lower, window.upper)
+        if np.abs(misses).max() < 1e-6 * (window.upper - window.lower).max():
+            break
+    return points

@@ -1,0 +1,247 @@
+"""Active STARS (Hall): STARS along the few directions that matter, given or learnt on the way."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+from scipy.linalg import orth
+
+from pdeopt.arrays import Matrix, Vector
+from pdeopt.errors import require
+from pdeopt.optimizers.stars import STARS, STARSState
+from pdeopt.panels import Panel
+from pdeopt.settings import Count, Finite, Fraction
+from pdeopt.surrogates.active_subspace import ActiveSubspace, Fit, fitted_gradients, least_points
+from pdeopt.surrogates.regression import QuadraticFit, quadratic_terms
+
+if TYPE_CHECKING:
+    from pdeopt.evaluator import Evaluator
+    from pdeopt.problem import Problem
+
+_MOST_QUADRATIC_VARIABLES = 50
+_SWEEPS_KEPT = 6
+_POINTS_SHOWN = 200
+_MOST_EXTRAPOLATION = 100.0
+
+
+@dataclass(kw_only=True)
+class ActiveSTARSState(STARSState):
+    """The run goes in cycles: choose the directions, step along them, step on the surrogate."""
+
+    steps_left: int = 0
+    moves: int = 0
+    chord: float = 0.0
+    """The least length of a probe: the surrogate's curvature needs longer ones than a slope."""
+    chords: Matrix | None = None
+    """This cycle's evaluations: the scaled design, the offset from it, and the change in value."""
+    seen: Matrix | None = None
+    """Scaled designs with their values, for the fits and the summary plot."""
+    gradients: Matrix | None = None
+    """The rows that gave the present subspace."""
+    expected: float = math.nan
+    """The value that this cycle must get below to count as progress."""
+    cycle_value: float = math.nan
+    setbacks: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class ActiveSTARS(STARS[ActiveSTARSState]):
+    """STARS in an active subspace that it learns itself, or in all variables if there is none.
+
+    `subspace` gives the directions instead, as the columns of an (n, j) array. Otherwise `fit`
+    supplies gradients: "sweeps" probe every variable once a cycle; the others are surrogates of the
+    iterates, first fitted after `learn_after` steps and again every `retrain` steps. The subspace
+    has `dimension` directions, or as many as hold `share` of the eigenvalues' sum. With `surrogate`
+    each cycle ends with a step to the minimum of a quadratic fit. `published` means a quadratic
+    `fit` and no `surrogate`, unless these are set.
+    """
+
+    subspace: tuple[tuple[Finite, ...], ...] | None = None
+    fit: Literal["sweeps"] | Fit | None = None
+    dimension: Count | None = None
+    share: Fraction | None = None
+    learn_after: Count | None = None
+    retrain: Count | None = None
+    surrogate: bool | None = None
+
+    name = "active-stars"
+    max_variables = 2000
+
+    def for_problem(self, problem: Problem) -> ActiveSTARS:
+        fit = self.fit or ("quadratic" if self.published else "sweeps")
+        return replace(
+            self,
+            fit=fit,
+            share=self.share or (None if fit == "sweeps" else 0.95),
+            retrain=self.retrain or 2 * problem.space.size,
+            surrogate=not self.published if self.surrogate is None else self.surrogate,
+        )
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        size = problem.space.size
+        require(
+            (self.dimension or 1) <= size, f"dimension={self.dimension} exceeds {size} variables."
+        )
+        if self.subspace is not None:
+            rows = self.subspace
+            require(
+                len(rows) == size and len(set(map(len, rows))) == 1 and np.any(rows),
+                f"subspace must hold directions as columns, with a row for each of the {size} free"
+                " variables, and not all zero.",
+            )
+        require(
+            self.subspace or self.fit in ("sweeps", "linear") or size <= _MOST_QUADRATIC_VARIABLES,
+            f"a {self.fit} fit takes at most {_MOST_QUADRATIC_VARIABLES} variables, not {size}. Use"
+            " fit='sweeps', or give a design field fewer with basis=CosineBasis().",
+        )
+
+    def start(self, problem: Problem) -> ActiveSTARSState:
+        state = self._first_state(problem, ActiveSTARSState)
+        if self.subspace is not None:
+            state.basis = orth(np.array(self.subspace) / state.scale[:, None])
+        return state
+
+    def diagnostics(self, state: ActiveSTARSState, problem: Problem) -> list[Panel]:
+        if state.gradients is None or state.seen is None:
+            return []
+        seen = state.seen
+        return ActiveSubspace.from_gradients(state.gradients, seen[:, :-1], seen[:, -1]).panels()
+
+    def _move(self, state: ActiveSTARSState, evaluator: Evaluator) -> None:
+        """Algorithm 3 of the paper, with its last two phases repeated."""
+        if state.steps_left:
+            state.steps_left, state.moves = state.steps_left - 1, state.moves + 1
+            super()._move(state, evaluator)
+        elif state.chords is not None:
+            self._step_on_surrogate(state, evaluator)
+            state.chords = None
+        else:
+            if self.subspace is not None:
+                state.steps_left = self._steps_to_fit(state.dimension)
+            elif self.fit == "sweeps":
+                self._learn_by_sweep(state, evaluator)
+            else:
+                self._learn_by_fit(state)
+            state.chords = None
+            self._move(state, evaluator)
+
+    def _learn_by_sweep(self, state: ActiveSTARSState, evaluator: Evaluator) -> None:
+        """Add one gradient to the latest few; or go on in all variables, if those did better."""
+        size = state.design.size
+        if not math.isnan(state.expected):
+            behind, state.expected = state.objective >= state.expected, math.nan
+            state.setbacks = state.setbacks + 1 if behind else 0
+            if state.setbacks > 1:
+                plain = (size + 4) * 2 ** min(state.setbacks - 1, 4) // self.batch
+                state.basis, state.steps_left, state.chord = None, max(plain, 1), 0.0
+                return
+        around = self._surroundings(state, evaluator)
+        probes = around.inward(4 * super()._smoothing(state, 1) * np.eye(size))
+        gradient = np.nan_to_num((around.values(probes) - state.objective) / np.diag(probes))
+        pressed = np.where(gradient > 0, around.lower, around.upper) == 0
+        gradient[pressed] = 0.0
+        steepness = math.hypot(*gradient)
+        # Gradients shrink by orders on the way down, so each counts in units of its own error.
+        error = math.sqrt(2 * size) * self._deviation(state) / np.abs(probes).max()
+        rows = np.vstack([*([] if state.gradients is None else state.gradients), gradient])
+        rows[-1] /= max(error, steepness / 300)
+        state.gradients = rows[-max(_SWEEPS_KEPT, self.dimension or 0) :] * ~pressed
+        self._choose_basis(state, 0)
+        state.chord = min(0.2 * steepness / state.lipschitz, state.radius) if self.surrogate else 0
+        if state.basis is not None:
+            state.basis[pressed] = 0.0
+        state.steps_left = self._steps_to_fit(state.dimension)
+        plain_steps = state.steps_left * self.batch + size / 2
+        plain_gain = plain_steps * steepness * (steepness / (4 * state.lipschitz * (size + 4)))
+        state.expected = state.objective - max(plain_gain / 2, 2 * self._deviation(state))
+
+    def _learn_by_fit(self, state: ActiveSTARSState) -> None:
+        """Fit the iterates, once there are enough. Each cycle that stalls adds a direction."""
+        assert self.fit not in (None, "sweeps") and self.retrain and state.seen is not None
+        missing = (least_points(self.fit, state.design.size) - len(state.seen)) / (self.batch + 1)
+        wait = self.learn_after - state.moves if self.learn_after else math.ceil(missing)
+        if wait > 0:
+            state.steps_left = wait
+            return
+        noise = self._deviation(state)
+        state.setbacks += bool(state.objective >= state.expected)
+        state.gradients = fitted_gradients(state.seen[:, :-1], state.seen[:, -1], self.fit, noise)
+        self._choose_basis(state, state.setbacks)
+        state.steps_left = self.retrain
+        # Stalled: a cycle gains under a twentieth of the one before, or nothing clear.
+        gain = np.nan_to_num(state.cycle_value - state.objective)
+        state.expected = state.objective - max(gain / 20, 2 * noise)
+        state.cycle_value = state.objective
+
+    def _choose_basis(self, state: ActiveSTARSState, extra: int) -> None:
+        assert state.gradients is not None
+        subspace = ActiveSubspace.from_gradients(state.gradients)
+        above_error = max(1, int(np.sum(subspace.eigenvalues * len(state.gradients) > 2)))
+        dimension = subspace.dimension(self.share) if self.share else above_error
+        dimension = self.dimension or dimension + extra
+        everything = dimension >= state.design.size or not subspace.eigenvalues.any()
+        if everything or (extra and dimension > subspace.eigenvalues.size):
+            state.basis = None
+        else:
+            state.basis = np.ascontiguousarray(subspace.basis(dimension))
+
+    def _smoothing(self, state: ActiveSTARSState, j: int) -> float:
+        return max(super()._smoothing(state, j), state.chord / j**0.5)
+
+    def _steps_to_fit(self, dimension: int) -> int:
+        """Enough steps that their chords fix a quadratic, with half as many again to spare."""
+        return 1 + math.ceil(1.5 * (quadratic_terms(dimension) - 1) / (self.batch + 1))
+
+    def _step_on_surrogate(self, state: ActiveSTARSState, evaluator: Evaluator) -> None:
+        """Fit a quadratic in the active variables to the cycle's chords, and try its minimum."""
+        assert state.chords is not None
+        if len(state.chords) < quadratic_terms(state.dimension) - 1:
+            return
+        basis = np.eye(state.design.size) if state.basis is None else state.basis
+        starts, offsets = np.split(state.chords[:, :-1], 2, axis=1)
+        starts, offsets = (starts - state.design / state.scale) @ basis, offsets @ basis
+        changes, noise = state.chords[:, -1], self._deviation(state)
+        lengths = np.linalg.norm(offsets, axis=1)
+        # A chord is in doubt by the noise, and by a share of its rise for what is not quadratic.
+        doubts = noise + 1e-2 * np.abs(changes).sum() / (lengths.sum() or 1.0) * lengths
+        fit = QuadraticFit.of_changes(starts, starts + offsets, changes, doubts)
+        step = basis @ fit.descent(np.zeros(state.dimension))
+        reach = _MOST_EXTRAPOLATION * np.linalg.norm(starts + offsets, axis=1).max()
+        step *= min(1.0, reach / (np.linalg.norm(step) or 1.0))
+        around = self._surroundings(state, evaluator)
+        for share in (1.0, 0.3, 0.1):
+            trial = np.clip(share * step, around.lower, around.upper)
+            value = float(around.values(trial[None])[0])
+            if value < state.objective - noise:
+                self._take(state, evaluator.problem, trial, value)
+                return
+
+    def _find_footing(self, state: ActiveSTARSState, evaluator: Evaluator) -> None:
+        # Values on other samples do not compare.
+        state.seen = state.chords = None
+        state.expected = state.cycle_value = math.nan
+        super()._find_footing(state, evaluator)
+
+    def _values(self, state: ActiveSTARSState, evaluator: Evaluator, offsets: Matrix) -> Vector:
+        values = super()._values(state, evaluator, offsets)
+        good, here = np.isfinite(values), state.design / state.scale
+        most = _POINTS_SHOWN
+        if self.fit not in (None, "sweeps"):
+            most += 3 * least_points(self.fit, here.size)
+        seen = _joined(state.seen, np.column_stack([here + offsets, values])[good])
+        # The first points stay, as they alone spread over all variables.
+        state.seen = np.delete(seen, np.s_[most // 2 : -most // 2], axis=0)
+        fits = self.surrogate and state.dimension <= _MOST_QUADRATIC_VARIABLES
+        if fits and math.isfinite(state.objective):
+            starts = np.broadcast_to(here, offsets.shape)
+            chords = np.column_stack([starts, offsets, values - state.objective])[good]
+            state.chords = _joined(state.chords, chords)[-4 * quadratic_terms(state.dimension) :]
+        return values
+
+
+def _joined(rows: Matrix | None, more: Matrix) -> Matrix:
+    return more if rows is None else np.vstack([rows, more])

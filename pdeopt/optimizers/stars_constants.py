@@ -1,0 +1,82 @@
+"""The two constants of STARS, measured along lines: the noise, and the gradient's Lipschitz bound."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pdeopt.arrays import Matrix, Vector
+from pdeopt.surrogates.noise import ecnoise
+
+ROUND_OFF = float(np.finfo(float).eps)
+LONGEST_PROBE = 0.25
+# A second difference counts if it is so many times its own noise.
+CLEAR = 10.0
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """The box about a design, and the objective in it, both by scaled offsets from that design."""
+
+    lower: Vector
+    upper: Vector
+    values: Callable[[Matrix], Vector]
+
+    def inward(self, offsets: Matrix) -> Matrix:
+        """Rows that leave the box turned back: whole if that is enough, or else entry by entry."""
+        outside = (offsets < self.lower) | (offsets > self.upper)
+        opposite_fits = ((-offsets >= self.lower) & (-offsets <= self.upper)).all(axis=1)
+        turned = outside | (outside.any(axis=1) & opposite_fits)[:, None]
+        return np.clip(np.where(turned, -offsets, offsets), self.lower, self.upper)
+
+
+def measure_noise(around: Surroundings, direction: Vector) -> float:
+    """ECNoise's deviation along a unit vector; NaN if the evaluations fail."""
+
+    def along(distances: Vector) -> Vector:
+        end = around.inward(distances[-1] * direction[None])
+        return around.values(distances[:, None] / distances[-1] * end)
+
+    return ecnoise(along, spacing=1e-4, widest=LONGEST_PROBE / 7).deviation
+
+
+def measure_curvature(
+    around: Surroundings, directions: Matrix, value: float, noise: float, guess: float
+) -> float:
+    """The largest second derivative along unit rows, on chords long enough to beat the noise.
+
+    Where even the longest chord shows none, the most that the noise could hide. NaN if all fail.
+    """
+    doubt = math.sqrt(6) * noise
+    spacing = 2 * math.sqrt(CLEAR * doubt / guess) if guess > 0 else 0.03
+    spacing, longest, found = float(np.clip(spacing, 1e-4, LONGEST_PROBE)), LONGEST_PROBE, math.nan
+    for _ in range(4):
+        ends = around.inward(2 * spacing * directions)
+        near, far = around.values(np.vstack([ends / 2, ends])).reshape(2, -1)
+        second = np.abs(far - 2 * near + value)
+        if np.isnan(second).all():
+            spacing = longest = spacing / 10
+            continue
+        largest = max(float(np.nanmax(second)), doubt)
+        found = largest / spacing**2
+        if largest >= CLEAR * doubt or spacing >= longest:
+            break
+        spacing = min(8 * spacing, longest)
+    return found
+
+
+def step_curvature(
+    probes: Matrix, rises: Vector, weights: Vector, change: float, noise: float
+) -> tuple[float, float]:
+    """The second derivative that a step reveals for free, and its standard error.
+
+    The rows of `probes` changed the value by `rises`; the step `weights @ probes`, by `change`.
+    With one probe the three points lie on a line, and this is their second difference.
+    """
+    step = weights @ probes
+    lever = abs(step @ step - weights @ np.sum(probes**2, axis=1)) / 2
+    if not lever:
+        return 0.0, math.inf
+    doubt = noise * math.sqrt(1 + weights @ weights + (1 - weights.sum()) ** 2)
+    return float(abs(change - weights @ rises) / lever), float(doubt / lever)

@@ -1,0 +1,158 @@
+"""Active subspaces: the directions along which a function changes most."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import numpy as np
+
+from pdeopt.arrays import Matrix, Vector
+from pdeopt.errors import require, unknown
+from pdeopt.panels import Panel, Series
+from pdeopt.surrogates.gaussian_process import GaussianProcess
+from pdeopt.surrogates.regression import (
+    QuadraticFit,
+    linear_gradient,
+    local_linear_gradients,
+    quadratic_terms,
+)
+
+Fit = Literal["quadratic", "linear", "local-linear", "gaussian-process"]
+
+
+def least_points(fit: Fit, size: int) -> int:
+    """The values that a fit in so many variables needs."""
+    if fit not in get_args(Fit):
+        raise unknown("fit", fit, get_args(Fit))
+    return {"quadratic": quadratic_terms(size), "local-linear": 2 * size + 3}.get(fit, size + 1)
+
+
+def fitted_gradients(points: Matrix, values: Vector, fit: Fit, noise: float = 0.0) -> Matrix:
+    """Gradients, as rows, of a surrogate for `values` at `points`."""
+    if fit == "quadratic":
+        return QuadraticFit.of(points, values, noise).gradient(points)
+    if fit == "linear":
+        return linear_gradient(points, values)[None]
+    if fit == "local-linear":
+        return local_linear_gradients(points, values)
+    return GaussianProcess.fit(points, values).gradient(points)
+
+
+@dataclass(frozen=True)
+class Intervals:
+    """Bootstrap intervals, each (2, k): the lower and the upper ends.
+
+    `distances[:, j - 1]` bounds the sine of the angle by which the first j directions may be off.
+    """
+
+    eigenvalues: Matrix
+    distances: Matrix
+
+
+@dataclass(frozen=True)
+class ActiveSubspace:
+    """The eigenvalues (descending) and eigenvectors (columns) of the mean of g g^T.
+
+    M `gradients` g in n variables give min(M, n) of each, and no n by n matrix is formed. If the
+    gradients are those of a surrogate, `fit` names it.
+    """
+
+    eigenvalues: Vector
+    vectors: Matrix
+    gradients: Matrix
+    points: Matrix | None = None
+    values: Vector | None = None
+    fit: Fit | None = None
+
+    @classmethod
+    def from_gradients(
+        cls, gradients: Matrix, points: Matrix | None = None, values: Vector | None = None
+    ) -> ActiveSubspace:
+        """From gradients as rows. Their `points` and `values` serve the summary plot alone."""
+        gradients = np.array(gradients, dtype=float, ndmin=2)
+        require(
+            gradients.size and np.isfinite(gradients).all(),
+            "an active subspace needs at least one gradient, and all must be finite.",
+        )
+        return cls(*_spectrum(gradients), gradients, points, values)
+
+    @classmethod
+    def from_values(cls, points: Matrix, values: Vector, fit: Fit = "quadratic") -> ActiveSubspace:
+        """From the gradients of a surrogate. Points whose value is NaN are left out."""
+        points, values = np.asarray(points, dtype=float), np.asarray(values, dtype=float)
+        require(
+            points.ndim == 2 and values.shape == points.shape[:1],
+            f"points of shape {points.shape} do not fit values of shape {values.shape}: give one"
+            " row for each value.",
+        )
+        points, values = points[np.isfinite(values)], values[np.isfinite(values)]
+        needed = least_points(fit, points.shape[1])
+        require(
+            len(points) >= needed,
+            f"a {fit} fit in {points.shape[1]} variables needs {needed} values, not {len(points)}.",
+        )
+        gradients = fitted_gradients(points, values, fit)
+        return cls(*_spectrum(gradients), gradients, points, values, fit)
+
+    def dimension(self, share: float = 0.99, *, threshold: float | None = None) -> int:
+        """The fewest directions that hold `share` of the eigenvalues' sum.
+
+        With `threshold`, the number whose own share exceeds it. A constant has no subspace.
+        """
+        if not self.eigenvalues.any():
+            return self.eigenvalues.size
+        shares = self.eigenvalues / self.eigenvalues.sum()
+        if threshold is not None:
+            return max(1, int(np.sum(shares > threshold)))
+        return 1 + int(np.sum(np.cumsum(shares)[:-1] < share))
+
+    def largest_gap(self) -> int:
+        """The dimension after which the eigenvalues fall by the largest factor."""
+        levels = np.maximum(self.eigenvalues, 1e-14 * self.eigenvalues[0] or 1.0)
+        return 1 + int(np.argmax(levels[:-1] / levels[1:])) if levels.size > 1 else 1
+
+    def basis(self, dimension: int | None = None) -> Matrix:
+        """The active directions as orthonormal columns."""
+        return self.vectors[:, : dimension or self.dimension()]
+
+    def bootstrap(self, replicates: int = 100, level: float = 0.95, seed: int = 0) -> Intervals:
+        """Resample the gradients; or the values, with a new fit each time, for a polynomial."""
+        rng, count = np.random.default_rng(seed), min(self.eigenvalues.size, 20)
+        eigenvalues, distances = np.zeros((2, replicates, count))
+        for replicate in range(replicates):
+            found, vectors = _spectrum(self._resampled(rng))
+            eigenvalues[replicate] = found[:count]
+            overlap = self.vectors[:, :count].T @ vectors[:, :count]
+            cosines = [np.linalg.norm(overlap[:j, :j], -2) for j in range(1, count + 1)]
+            distances[replicate] = np.sqrt(np.maximum(1 - np.square(cosines), 0.0))
+        ends = [(1 - level) / 2, (1 + level) / 2]
+        return Intervals(np.quantile(eigenvalues, ends, 0), np.quantile(distances, ends, 0))
+
+    def panels(self, replicates: int = 100) -> list[Panel]:
+        """The eigenvalues with their intervals, and the sufficient summary plot."""
+        floor = 1e-16 * self.eigenvalues[0] or 1e-300
+        lower, upper = np.maximum(self.bootstrap(replicates).eigenvalues, floor)
+        shown = np.maximum(self.eigenvalues[: lower.size], floor)
+        lower, upper = np.minimum(lower, shown), np.maximum(upper, shown)
+        spectrum = Series(np.arange(1.0, shown.size + 1), shown, "", "points", lower, upper)
+        title = "Eigenvalues, with 95% bootstrap intervals"
+        panels = [Panel(title, (spectrum,), x_label="index", y_label="eigenvalue", log_y=True)]
+        if self.points is not None and self.values is not None:
+            cloud = (Series(self.points @ self.vectors[:, 0], self.values, style="points"),)
+            labels = "first active variable", "objective"
+            panels.append(Panel("Sufficient summary", cloud, None, *labels))
+        return panels
+
+    def _resampled(self, rng: np.random.Generator) -> Matrix:
+        if self.fit in ("linear", "quadratic") and self.points is not None:
+            assert self.values is not None
+            rows = rng.integers(len(self.points), size=len(self.points))
+            return fitted_gradients(self.points[rows], self.values[rows], self.fit)
+        return self.gradients[rng.integers(len(self.gradients), size=len(self.gradients))]
+
+
+def _spectrum(gradients: Matrix) -> tuple[Vector, Matrix]:
+    _, singular, rows = np.linalg.svd(gradients, full_matrices=False)
+    signs = np.sign(rows[np.arange(len(rows)), np.abs(rows).argmax(axis=1)])
+    return singular**2 / len(gradients), rows.T * signs

@@ -1,0 +1,54 @@
+"""The exact knowledge gradient for correlated normal beliefs, for many measurements at once."""
+
+import numpy as np
+from scipy.special import erfcx
+
+from pdeopt.arrays import Indices, Matrix, Vector
+
+
+def log_knowledge_gradient(means: Vector, shifts: Matrix) -> Vector:
+    """log(min(means) - E[min(means + shifts[i] Z)]) for each row i, with Z standard normal.
+
+    `means` (M,) belong to the alternatives. `shifts` (K, M) is their covariance with each of K
+    measurements, over that measurement's standard deviation. No gain gives -inf.
+    """
+    order = np.argsort(means, kind="stable")
+    means, shifts = means[order], shifts.take(order, axis=1)
+    gains = np.full(len(shifts), -np.inf)
+    for slopes in (shifts, -shifts):  # Z below 0, then above
+        rows, turns, kinks = _envelope(means, slopes)
+        np.logaddexp.at(gains, rows, np.log(turns) + log_expected_excess(kinks))
+    return gains
+
+
+def log_expected_excess(c: Vector) -> Vector:
+    """log E[max(Z - c, 0)] for c >= 0, long after the expectation itself underflows."""
+    c = np.minimum(c, 1e100)
+    near = np.minimum(c, 1e3)
+    ratio = np.where(
+        c < 1e3, 1 - near * np.sqrt(np.pi / 2) * erfcx(near / np.sqrt(2)), 1 / (c**2 + 3)
+    )
+    return np.log(ratio) - (c**2 + np.log(2 * np.pi)) / 2
+
+
+def _envelope(means: Vector, slopes: Matrix) -> tuple[Indices, Vector, Vector]:
+    """The kinks of min(means - slopes[i] z) over z >= 0: row i, the change of slope, and z.
+
+    As the means ascend, only a line steeper than all before it can be the lowest. That leaves a
+    few lines a row, already sorted by slope.
+    """
+    steepest = np.maximum.accumulate(slopes, axis=1)
+    records = np.ones(slopes.shape, dtype=bool)
+    np.greater(steepest[:, 1:], steepest[:, :-1], out=records[:, 1:])
+    rows, lines = np.divmod(np.flatnonzero(records), len(means))
+    a, b = means[lines], slopes[rows, lines]
+    while True:
+        joined, turns = rows[1:] == rows[:-1], np.diff(b)
+        with np.errstate(all="ignore"):
+            kinks = np.diff(a) / turns
+        # A line is dominated if the next one takes over before it has taken over itself.
+        dominated = joined[1:] & joined[:-1] & (kinks[1:] <= kinks[:-1])
+        if not dominated.any():
+            return rows[1:][joined], turns[joined], kinks[joined]
+        kept = np.flatnonzero(np.concatenate([[True], ~dominated, [True]]))
+        rows, a, b = rows[kept], a[kept], b[kept]
