@@ -6,6 +6,7 @@ import math
 from collections import Counter
 from dataclasses import dataclass, field
 from functools import cached_property
+from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal
 
 from pdeopt.errors import require
@@ -76,7 +77,9 @@ class PDE(Model):
         require(len(shapes) <= 1, "PDE: give one Shape, with all the modes.")
         for name, given in self.inputs.items():
             require(
-                is_random(given) or isinstance(given, int | float | RandomField | Stages),
+                math.isfinite(given)
+                if isinstance(given, Real)
+                else is_random(given) or isinstance(given, RandomField | Stages),
                 f"PDE: inputs[{name!r}]={given!r} must be a number, a distribution, a random"
                 " field or Stages.",
             )

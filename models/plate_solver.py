@@ -37,7 +37,7 @@ def rim_norm(stress: Matrix, exponent: float) -> tuple[float, Matrix]:
 class PlateSolver(Solver):
     def __init__(self, model: Plate, comm: MPI.Comm) -> None:
         self._model = model
-        self._levels = [QuarterPlate(cells, comm) for cells in model.levels]
+        self.levels = [QuarterPlate(cells, comm) for cells in model.levels]
         self._inputs = (model.load, model.ratio, model.direction)
         self._last_gradient: dict[int, tuple[object, Vector]] = {}
         self.space = DesignSpace.of(START, -1.0, 1.0)
@@ -46,7 +46,7 @@ class PlateSolver(Solver):
             self.constraints = (Constraint("stress", tolerance=1e-3),)
 
     def evaluate(self, request: Request) -> Outcome:
-        model, level = self._model, self._levels[request.level]
+        model, level = self._model, self.levels[request.level]
         size, far = self._load(request.sample.normals(self.random_size))
         level.set_design(request.design, request.safe)
         stress, slopes = rim_norm(level.rim_stress(far), model.exponent)
@@ -116,8 +116,8 @@ class PlateSolver(Solver):
 
     def _at_median_load(self, design: Vector) -> tuple[QuarterPlate, Vector]:
         size, far = self._load(np.zeros(self.random_size))
-        self._levels[HIGH].set_design(design)
-        return self._levels[HIGH], size * far
+        self.levels[HIGH].set_design(design)
+        return self.levels[HIGH], size * far
 
 
 def _outline(design: Vector) -> tuple[Vector, Vector]:

@@ -7,7 +7,7 @@ import numpy as np
 from launch import ROOT
 from ufl import Identity, avg, div, dot, exp, grad, inner, jump, sin, sqrt, sym
 
-from pdeopt import Request, taylor_test
+from pdeopt import InputError, Request, SolveError, taylor_test
 from pdeopt.meshes import Box, Interval, Rectangle
 from pdeopt.models import PDE, Field, Parameters, Plate, Shape, Unknown
 from pdeopt.uncertainty import LogNormalField, Normal, Sample, Uniform
@@ -105,6 +105,7 @@ def block():
         design={"modulus": Field(start=2.0, lower=1.0, upper=3.0)},
         residual=lambda u, v, modulus, dx: inner(stress(u, modulus), grad(v)) * dx,
         objective=lambda u, dx: dot(u, u) * dx,
+        fields={"stress": stress},
     )
 
 
@@ -123,15 +124,58 @@ EXAMPLES = {
 }
 
 
+def poisson(**changes):
+    return replace(EXAMPLES["poisson_control"](), **{"coarse_mesh": None, **changes})
+
+
+def _bratu():
+    """-u'' = rate exp(u) has no solution once the rate passes 3.52."""
+    return PDE(
+        mesh=Interval(cells=6),
+        state=Unknown(dirichlet={("left", "right"): 0.0}),
+        design={"rate": Parameters(1e3)},
+        residual=lambda u, v, rate, dx: (dot(grad(u), grad(v)) - rate * exp(u) * v) * dx,
+        objective=lambda u, dx: u * dx,
+    )
+
+
+def _crushed():
+    model = convection()
+    lid = replace(model.design["lid"], start=(-2.0, -2.0))
+    return replace(model, coarse_mesh=None, design={**model.design, "lid": lid})
+
+
+FAULTS = {
+    "unknown boundary 'lft'. Did you mean 'left'? Known: left, right, bottom, top": lambda: poisson(
+        state=Unknown(dirichlet={"lft": 0.0})
+    ),
+    "the design 'idle' changes neither": lambda: poisson(design={"f": Field(), "idle": Field()}),
+    "must be a scalar": lambda: poisson(objective=lambda u, dx: grad(u) * dx),
+    "its operator is singular": lambda: poisson(state=Unknown()),
+    "Newton's method did not converge": _bratu,
+    "cells inside out": _crushed,
+}
+
+
+def fault_of(words, comm):
+    try:
+        solver = FAULTS[words]().build(comm)
+        solver.evaluate(Request(solver.space.start, Sample()))
+    except (InputError, SolveError) as error:
+        return str(error)
+    return "no fault"
+
+
 def near_start(space, seed=0):
     noise = np.random.default_rng(seed).uniform(-1, 1, space.size)
     return space.clip(space.start + 0.02 * space.span * noise)
 
 
-def taylor_orders(solver, level):
+def taylor_orders(solver, level, gradients=None, halvings=3):
     """The order of the remainder for each output, and for each part of the design by itself."""
     design, sample = near_start(solver.space), Sample(3)
-    gradients = solver.evaluate(Request(design, sample, level)).gradients
+    if gradients is None:
+        gradients = solver.evaluate(Request(design, sample, level)).gradients
     places = solver.design.places.values() if hasattr(solver, "design") else [slice(None)]
     orders = []
     for place in places:
@@ -148,7 +192,12 @@ def taylor_orders(solver, level):
 
         for row, gradient in enumerate(gradients):
             test = taylor_test(
-                lambda x, row=row: values(x)[row] + 1.0, design, gradient, direction, 4e-3, 3
+                lambda x, row=row: values(x)[row] + 1.0,
+                design,
+                gradient,
+                direction,
+                2**halvings / 2000,
+                halvings,
             )
             orders.append(test.order)
     return orders

@@ -60,7 +60,7 @@ class Operator:
 
     def prepare(self, kind: Kind, **settings: Any) -> None:
         """Make the solver, once it is known what kind of matrix this is."""
-        dimension = self.space.mesh.geometry.dim
+        self.kind, dimension = kind, self.space.mesh.geometry.dim
         self.update()
         if kind == "positive" and self.space.dofmap.index_map_bs == dimension > 1:
             self.matrix.setNearNullSpace(rigid_body_modes(self.space))
