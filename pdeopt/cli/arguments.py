@@ -101,6 +101,11 @@ def count(text: str) -> int:
     return int(text)
 
 
+def counts(text: str) -> tuple[int, ...]:
+    first, *others = text.split(",")
+    return count(first), *(0 if part == "0" else count(part) for part in others)
+
+
 def _add_case_flags(parser: Parser) -> None:
     add = parser.add_argument
     add("case", metavar="CASE", help="a case file, or the name of a bundled case")
@@ -128,6 +133,20 @@ def _add_run_flags(parser: Parser) -> None:
 def _add_evaluate_flags(parser: Parser) -> None:
     add = parser.add_argument
     add("--design", metavar="FILE", help=".npy, .csv, .txt or a run folder (the start)")
-    add("--samples", type=count, metavar="N", help="fresh samples (as for a run's summary)")
+    add("--baseline", metavar="FILE", help="also the change from this design, on common samples")
+    add(
+        "--samples",
+        type=counts,
+        metavar="N[,N...]",
+        help="fresh samples (as for a run's summary), or those of each level from the finest",
+    )
     add("--fidelity", choices=("high", "low"), default="high")
+    add(
+        "--estimator",
+        choices=("monte-carlo", "multifidelity", "multilevel"),
+        default="monte-carlo",
+        help="the last two share --budget among the levels, as a pilot run advises",
+    )
+    add("--pilot", type=count, metavar="N", help="samples of that run (a tenth of the budget)")
+    add("--sampling", choices=("random", "antithetic", "sobol", "lhs"), default="random")
     add("--json", action="store_true", help="print one JSON object")

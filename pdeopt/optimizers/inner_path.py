@@ -51,43 +51,38 @@ class InnerPath:
 
     def restoration(self, units: Vector) -> Vector:
         """The feasible step with the least objective, or else the step of least violation."""
-        goal = -_OVERSHOOT * self._no_worse
-        step = self._least_excess(self._bent, goal, units)
-        if (self._bent(step) < goal / 2 + _MARGIN * self._bent.variation).all():
-            better = self._descend(self._objective, goal, step)
-            slack = 1e3 * _MARGIN * self._bent.variation
-            return better if (self._bent(better) <= goal / 2 + slack).all() else step
-        return self._least_excess(self._constraints, np.zeros_like(goal), units)
-
-    def _least_excess(self, constraints: Quadratics, goal: Vector, units: Vector) -> Vector:
-        scaled, goal = constraints / units, goal / units
+        goal, reach = -_OVERSHOOT * self._no_worse, self._bent.variation
+        if (self._bent.constants < reach).all():
+            step = self._descend(self._objective, goal)
+            if (self._bent(step) <= goal / 2 + 1e3 * _MARGIN * reach).all():
+                return step
+        scaled = self._constraints / units
 
         def merit(step: Vector) -> tuple[float, Vector]:
-            excess = np.maximum(scaled(step) - goal, 0.0)
+            excess = np.maximum(scaled(step), 0.0)
             return excess @ excess / 2, excess @ scaled.jacobian(step)
 
-        excess = np.maximum(scaled.constants - goal, 0.0)
+        excess = self._no_worse / units
         return self._solve(merit, excess @ np.minimum(scaled.variation, excess), None)
 
-    def _descend(self, model: Quadratics, limits: Vector, start: Vector | None = None) -> Vector:
+    def _descend(self, model: Quadratics, limits: Vector) -> Vector:
         gradient, hessian = model.gradients[0], model.hessians[0]
 
         def change(step: Vector) -> tuple[float, Vector]:
             curved = hessian @ step
             return (gradient + curved / 2) @ step, gradient + curved
 
-        return self._solve(change, model.variation[0], limits, start)
+        return self._solve(change, model.variation[0], limits)
 
     def _solve(
         self,
         function: Callable[[Vector], tuple[float, Vector]],
         size: float,
         limits: Vector | None,
-        start: Vector | None = None,
     ) -> Vector:
         """Minimize a function whose change is about `size`, with the bent models below `limits`."""
         count = self._lower.size
-        start = np.zeros(count) if start is None else start
+        start = np.zeros(count)
         if not size > 0:
             return start
         room = Quadratics(np.ones(1), np.zeros((1, count)), -2 * np.eye(count)[None])

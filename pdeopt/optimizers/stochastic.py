@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pdeopt.arrays import Array, Indices, Mask, Matrix, Vector
+from pdeopt.errors import require
 from pdeopt.model import HIGH
 from pdeopt.optimizers.base import Optimizer, State
-from pdeopt.optimizers.loss import loss_gradients
+from pdeopt.optimizers.loss import averse, loss_gradients, recent_risks
 from pdeopt.optimizers.step_rules import RULES, Rule
 from pdeopt.settings import Positive
 
@@ -43,6 +44,21 @@ class StochasticGradient(Optimizer[StochasticState]):
     rule: Rule | None = None
     penalty: Positive | None = None
 
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        if not (problem.random and averse(problem)):
+            return
+        require(
+            problem.gradients == "exact",
+            f"{self.name} needs each sample's own gradient to minimize a risk measure, and this"
+            " model only estimates that of the mean. Use snowpac, which needs values alone.",
+        )
+        require(
+            self.batch_size > 1,
+            f"{self.name} needs batches of at least 2 samples for a risk measure, to tell their"
+            " spread from the design's progress. Use larger batches, or auto.",
+        )
+
     def start(self, problem: Problem) -> StochasticState:
         return StochasticState(design=problem.space.start)
 
@@ -54,9 +70,13 @@ class StochasticGradient(Optimizer[StochasticState]):
         samples: Indices,
         level: int = HIGH,
     ) -> tuple[Matrix, Batch]:
-        """The loss gradient h of each sample, NaN where it failed, and the batch behind them."""
+        """The loss gradient h of each sample, NaN where it failed, and the batch behind them.
+
+        `designs` is one design, or a row for each repeat of one sample, with the anchor last.
+        """
         batch = evaluator.evaluate(designs, samples, level)
-        return loss_gradients(batch, level, evaluator.problem, self.penalty, state.loss), batch
+        problem, anchored = evaluator.problem, np.ndim(designs) > 1
+        return loss_gradients(batch, level, problem, self.penalty, state.loss, anchored), batch
 
     def _move(self, state: StochasticState, problem: Problem, direction: Vector) -> None:
         """Step against the direction by the rule, and project onto the bounds."""
@@ -69,10 +89,10 @@ class StochasticGradient(Optimizer[StochasticState]):
 
 
 def record(state: StochasticState, problem: Problem, values: Matrix) -> None:
-    """Put the mean of this iteration's high-fidelity values into the history."""
-    mean = row_mean(values, np.nan)
-    state.objective = float(mean[0])
-    state.log = {"violation": problem.violation(mean)} if problem.constraints else {}
+    """Put the mean of this iteration's high-fidelity values, or the risks, into the history."""
+    latest = recent_risks(problem, state.loss) if averse(problem) else row_mean(values, np.nan)
+    state.objective = float(latest[0])
+    state.log = {"violation": problem.violation(latest)} if problem.constraints else {}
 
 
 def answered(rows: Matrix) -> Mask:

@@ -63,19 +63,18 @@ class Smoother:
         quiet = np.append(hyperparameters[:-1], hyperparameters[-2] - 40)  # noise is in `variances`
         process = GaussianProcess(self.points, values - trend, quiet, variances)
         targets, raw, v = self.points[rows], values[rows], variances[rows]
+        mu = raw - process.residuals[rows]
         if weight == "heuristic":
             deviation = np.sqrt(process.variance(targets))
             g = np.exp(-2 * deviation / scale)
-            mu = trend[rows] + process.mean(targets)
             return g * mu + (1 - g) * raw, 2 * g * deviation + 2 * (1 - g) * np.sqrt(v)
 
         w = process.weights(targets)
         w += (self._trend[rows] - w @ self._trend) @ self._projection
-        fitted = trend + process.mean(self.points)
         # The mean is linear in the data, so the bootstrap's limit needs no resampling.
-        bias = w @ (fitted - values)
+        bias = -w @ process.residuals
         g, mse = near_optimal_weight(bias, w**2 @ variances, w[np.arange(len(rows)), rows] * v, v)
-        return g * fitted[rows] + (1 - g) * raw, 2 * np.sqrt(mse)
+        return g * mu + (1 - g) * raw, 2 * np.sqrt(mse)
 
     def _fit(
         self, values: Vector, variances: Vector, start: Vector | None, learn_noise: bool

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from pdeopt.arrays import Array, Indices, Matrix, Vector
 from pdeopt.errors import require
-from pdeopt.settings import Count, Settings
+from pdeopt.settings import Count, Natural, Settings
 from pdeopt.uncertainty.risk import RiskMeasure
 from pdeopt.uncertainty.sampling import Scheme
 
@@ -25,11 +26,13 @@ class Estimates:
     """`values` and standard `errors`, each (designs, 1 + constraints).
 
     A value is NaN where every sample failed. An error is NaN where one sample cannot tell it.
+    `samples` counts each design's answers at the finest level in use.
     `parts` (designs, outputs, blocks) splits the errors by block, if the designs share samples.
     """
 
     values: Matrix
     errors: Matrix
+    samples: Indices | None = None
     parts: Array | None = None
 
     def difference(self, first: int, second: int) -> tuple[Vector, Vector]:
@@ -73,21 +76,27 @@ class SamplingEstimator(Estimator):
     blocks: Count = field(default=32, kw_only=True)
 
     @abstractmethod
-    def plan(self, problem: Problem) -> list[Indices]:
+    def plan(self) -> list[Indices]:
         """For each level from the finest, the places of its samples in the design's list."""
 
     @abstractmethod
-    def combine(self, risk: RiskMeasure, table: Matrix, problem: Problem) -> tuple[float, Vector]:
+    def combine(self, risk: RiskMeasure, table: Matrix) -> tuple[float, Vector]:
         """The estimate and the parts of its error, from one output's values (levels, places).
 
         The table holds NaN where nothing was solved, and at every level of a sample that failed.
         """
 
-    def block(self, samples: int) -> int:
-        """The size of the blocks, if the smallest set has so many samples."""
+    @property
+    def finest(self) -> tuple[int, int]:
+        """The finest level in use, and its number of samples."""
+        return next((level, len(part)) for level, part in enumerate(self.plan()) if len(part))
+
+    @property
+    def block(self) -> int:
+        """The number of samples in a block."""
         if self.scheme in ("random", "antithetic"):
             return 2 if self.scheme == "antithetic" else 1
-        size = max(samples // self.blocks, 1)
+        size = max(self.finest[1] // self.blocks, 1)
         return 2 ** int(math.log2(size)) if self.scheme == "sobol" else size
 
     @property
@@ -95,43 +104,43 @@ class SamplingEstimator(Estimator):
         return self.common
 
     def check(self, problem: Problem) -> None:
+        require_levels(problem, len(self.plan()))
         if not problem.random:
             return
-        for risk in problem.risks:
-            risk.require_samples(
-                len(self.plan(problem)[0]), f"the samples of {type(self).__name__}"
-            )
+        fewest = min(len(part) for part in self.plan() if len(part))
+        max(problem.risks, key=lambda risk: risk.least_samples).require_samples(fewest)
         require(
-            problem.repeatable or not self.shares_samples,
+            problem.repeatable or not self.common,
             "common random numbers need a model whose noise the sample's number fixes, and this"
             " one has noise of its own. Use common=False.",
         )
 
     def cost(self, problem: Problem) -> float:
         if not problem.random:
-            return 1.0
-        return float(
-            sum(len(p) * c for p, c in zip(self.plan(problem), problem.costs, strict=False))
-        )
+            return problem.costs[self.finest[0]]
+        return sum(len(part) * problem.costs[level] for level, part in enumerate(self.plan()))
 
     def estimate(self, evaluator: Evaluator, designs: Matrix) -> Estimates:
         problem = evaluator.problem
-        if not problem.random:
-            rows = evaluator.evaluate(designs, np.zeros(len(designs), int), gradient=False).values
-            values = np.array(
-                [[r.estimate(row[[i]]).value for i, r in enumerate(problem.risks)] for row in rows]
-            )
-            return Estimates(values, np.zeros_like(values))
-        return self.reduce(self.solve(evaluator, designs), problem)
+        if problem.random:
+            return self.reduce(self.solve(evaluator, designs), problem.risks)
+        numbers = np.zeros(len(designs), int)
+        batch = evaluator.evaluate(designs, numbers, self.finest[0], gradient=False)
+        values = np.array(
+            [
+                [risk.estimate(row[[i]]).value for i, risk in enumerate(problem.risks)]
+                for row in batch.values
+            ]
+        )
+        return Estimates(values, np.zeros_like(values), batch.ok.astype(int))
 
     def solve(self, evaluator: Evaluator, designs: Matrix) -> Array:
         """The plan's values (designs, outputs, levels, places), from one batch."""
-        plan = self.plan(evaluator.problem)
-        block = self.block(len(plan[0]))
+        plan, block = self.plan(), self.block
         places = np.concatenate(plan)
         levels = np.repeat(np.arange(len(plan)), [len(part) for part in plan])
         size = int(places.max()) + 1
-        firsts = [0 if self.shares_samples else evaluator.draw(size, block)[0] for _ in designs]
+        firsts = [0 if self.common else evaluator.draw(size, block)[0] for _ in designs]
         batch = evaluator.evaluate(
             np.repeat(designs, len(places), axis=0) if len(designs) > 1 else designs[0],
             np.add.outer(firsts, places).ravel(),
@@ -148,30 +157,46 @@ class SamplingEstimator(Estimator):
             table[:, :, places[np.isnan(rows[:, 0])]] = np.nan
         return tables
 
-    def reduce(self, tables: Array, problem: Problem) -> Estimates:
+    def reduce(self, tables: Array, risks: Sequence[RiskMeasure]) -> Estimates:
         """The estimates from the values that `solve` gives."""
         values, errors = np.empty((2, *tables.shape[:2]))
         parts = []
         for design, output in np.ndindex(values.shape):
-            risk, table = problem.risks[output], tables[design, output]
-            value, part = self.combine(risk, table, problem)
+            risk, table = risks[output], tables[design, output]
+            value, part = self.combine(risk, table)
             most = max((row[np.isfinite(row)] for row in table), key=len)
             floor = risk.least_error(most) if most.size > 1 else 0.0
             values[design, output] = np.clip(value, *risk.range)
             errors[design, output] = max(float(np.linalg.norm(part)), floor)
             parts.append(part)
         shared = np.reshape(parts, (*values.shape, -1)) if self.shares_samples else None
-        return Estimates(values, errors, shared)
+        samples = np.isfinite(tables[:, 0, self.finest[0]]).sum(axis=-1)
+        return Estimates(values, errors, samples, shared)
 
 
 @dataclass(frozen=True)
 class MonteCarlo(SamplingEstimator):
-    """High-fidelity samples alone."""
+    """Samples at one `level`, by default the finest."""
 
     samples: Count = 1
+    level: Natural = field(default=0, kw_only=True)
 
-    def plan(self, problem: Problem) -> list[Indices]:
-        return [np.arange(self.samples)]
+    def __str__(self) -> str:
+        return f"MonteCarlo(samples={self.samples})"
 
-    def combine(self, risk: RiskMeasure, table: Matrix, problem: Problem) -> tuple[float, Vector]:
-        return risk.error_parts(table[0], self.block(self.samples))
+    def plan(self) -> list[Indices]:
+        return [np.arange(0)] * self.level + [np.arange(self.samples)]
+
+    def combine(self, risk: RiskMeasure, table: Matrix) -> tuple[float, Vector]:
+        return risk.error_parts(table[self.level], self.block)
+
+
+def require_levels(problem: Problem, count: int) -> None:
+    """Raise `InputError` unless the model has so many fidelities."""
+    have = len(problem.costs)
+    lack = "no low fidelity" if have == 1 else f"{have} levels, not {count}"
+    require(
+        count <= have,
+        f"the model has {lack}. Give it a coarse mesh for each further level, or use plain Monte"
+        " Carlo at high fidelity.",
+    )

@@ -12,7 +12,7 @@ import numpy as np
 from pdeopt.arrays import Array, Indices, Matrix, Vector
 from pdeopt.errors import RunError, require
 from pdeopt.settings import Natural
-from pdeopt.uncertainty.estimators import MonteCarlo, SamplingEstimator
+from pdeopt.uncertainty.estimators import MonteCarlo, SamplingEstimator, require_levels
 from pdeopt.uncertainty.risk import RiskMeasure
 
 if TYPE_CHECKING:
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 _LEAST_TO_FIT = 6  # blocks; a weight fitted to fewer adds more noise than it removes
 _SURE_ERROR = 32  # samples; an allocation keeps so many where it can, for the error's sake
 _LEAST_PILOT = 8
+_APART = 2**30
 
 
 @dataclass(frozen=True)
@@ -37,16 +38,17 @@ class LevelEstimator(SamplingEstimator):
             " levels, from the finest, which cannot be 0.",
         )
 
+    def __str__(self) -> str:
+        return f"{type(self).__name__}(samples={self.samples})"
+
     @property
     def levels(self) -> list[int]:
         """The levels in use."""
         return [level for level, count in enumerate(self.samples) if count]
 
-    def check(self, problem: Problem) -> None:
-        self._require_levels(problem, len(self.samples))
-        super().check(problem)
-        for risk in problem.risks if problem.random else ():
-            risk.require_samples(min(filter(None, self.samples)), "the samples of every level")
+    @property
+    def finest(self) -> tuple[int, int]:
+        return 0, self.samples[0]
 
     def allocate(
         self, evaluator: Evaluator, design: Vector, budget: float, pilot: int | None = None
@@ -57,7 +59,7 @@ class LevelEstimator(SamplingEstimator):
         Monte Carlo. It skips levels that do not pay, and is `MonteCarlo` if none does.
         """
         problem, costs = evaluator.problem, np.array(evaluator.problem.costs)
-        self._require_levels(problem, 2)
+        require_levels(problem, 2)
         options = {"common": self.common, "scheme": self.scheme, "blocks": self.blocks}
         if not problem.random:
             return MonteCarlo(1)
@@ -74,6 +76,7 @@ class LevelEstimator(SamplingEstimator):
         budget -= pilot * costs.sum()
         least = max(least, min(_SURE_ERROR, int(budget / 2)))
         trial = Multifidelity((pilot,) * len(costs), scheme=self.scheme, blocks=self.blocks)
+        evaluator.draw(_APART if self.common else 0)  # common samples begin at number 0
         covariances = _covariances(trial, evaluator, design)
 
         best: SamplingEstimator = MonteCarlo(int(budget), **options)  # type: ignore[arg-type]
@@ -100,14 +103,6 @@ class LevelEstimator(SamplingEstimator):
     def allows(self, shares: Vector, counts: Indices) -> bool:
         return True
 
-    def _require_levels(self, problem: Problem, count: int) -> None:
-        require(
-            count <= len(problem.costs),
-            f"{type(self).__name__} needs {count} levels here, and the model has"
-            f" {len(problem.costs)}. Give it a coarse mesh for each further level, or use plain"
-            " Monte Carlo.",
-        )
-
 
 @dataclass(frozen=True)
 class Multifidelity(LevelEstimator):
@@ -125,11 +120,11 @@ class Multifidelity(LevelEstimator):
             f"Multifidelity: samples={self.samples} must grow from fine to coarse.",
         )
 
-    def plan(self, problem: Problem) -> list[Indices]:
+    def plan(self) -> list[Indices]:
         return [np.arange(count) for count in self.samples]
 
-    def combine(self, risk: RiskMeasure, table: Matrix, problem: Problem) -> tuple[float, Vector]:
-        paired, block = self.samples[0], self.block(self.samples[0])
+    def combine(self, risk: RiskMeasure, table: Matrix) -> tuple[float, Vector]:
+        paired, block = self.samples[0], self.block
         fits = np.isfinite(table[0]).sum() >= _LEAST_TO_FIT * block
 
         def term(level: int, count: int) -> tuple[float, Vector]:
@@ -166,7 +161,7 @@ class Multilevel(LevelEstimator):
     variance and their sums are unbiased, but the levels must agree in scale to gain anything.
     """
 
-    def plan(self, problem: Problem) -> list[Indices]:
+    def plan(self) -> list[Indices]:
         plan = [np.arange(0)] * len(self.samples)
         finer = np.arange(0)
         for level, (first, last) in zip(self.levels, self._ranges(), strict=True):
@@ -174,8 +169,8 @@ class Multilevel(LevelEstimator):
             finer = np.arange(first, last)
         return plan
 
-    def combine(self, risk: RiskMeasure, table: Matrix, problem: Problem) -> tuple[float, Vector]:
-        block, levels = self.block(self.samples[0]), self.levels
+    def combine(self, risk: RiskMeasure, table: Matrix) -> tuple[float, Vector]:
+        block, levels = self.block, self.levels
         terms = [
             (sign, *risk.error_parts(_only(table[level], *places), block))
             for term, places in enumerate(self._ranges())
@@ -191,7 +186,7 @@ class Multilevel(LevelEstimator):
 
     def _ranges(self) -> list[tuple[int, int]]:
         """Each term's places. A term begins a new block, so the terms are independent."""
-        block, first, ranges = self.block(self.samples[0]), 0, []
+        block, first, ranges = self.block, 0, []
         for count in filter(None, self.samples):
             ranges.append((first, first + count))
             first += -(-count // block) * block
@@ -206,7 +201,7 @@ def _only(row: Vector, first: int, last: int) -> Vector:
 
 def _covariances(pilot: Multifidelity, evaluator: Evaluator, design: Vector) -> Array:
     """The levels' covariances of influences, over the finest's variance, for outputs that vary."""
-    block, found = pilot.block(pilot.samples[0]), []
+    block, found = pilot.block, []
     tables = pilot.solve(evaluator, design[None])[0]
     for risk, table in zip(evaluator.problem.risks, tables, strict=True):
         parts = np.array([risk.error_parts(row, block)[1] for row in table])

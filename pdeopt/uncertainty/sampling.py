@@ -41,6 +41,10 @@ class Stream:
         spawn_key = (_PURPOSES[self.purpose], *key)
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=spawn_key))
 
+    def normals(self, block: int, size: int) -> Matrix:
+        """The samples of one block as rows of `size` standard normal numbers; read only."""
+        return _block_of_normals(self, block, size)
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -54,7 +58,7 @@ class Sample:
         if size == 0:
             return np.zeros(0)
         block, row = divmod(self.number, self.stream.block)
-        return _block_of_normals(self.stream, block, size)[row].copy()
+        return self.stream.normals(block, size)[row].copy()
 
     def rng(self) -> np.random.Generator:
         """A generator for a simulator that draws its own noise; no scheme spreads that."""
