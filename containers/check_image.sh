@@ -45,6 +45,7 @@ job() {
         '{{range .OCIv1.Config.Env}}{{println .}}{{end}}' "$container" | grep .)
     out=$(mktemp -d "$work/job.XXXX")
     chmod 777 "$out"
+    # shellcheck disable=SC2016
     unshare --mount bash -euo pipefail -s "$(images mount "$container")" "$out" "${variables[@]}" \
         bash -ec 'cd /work
             if touch /probe 2>/dev/null; then exit 1; fi

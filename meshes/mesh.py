@@ -93,7 +93,7 @@ class Mesh:
     @cached_property
     def centres(self) -> Matrix:
         """The mean of each cell's corners."""
-        return sum(self.points[corner] for corner in self.cells.T) / np.float64(self.cells.shape[1])
+        return reduce(np.add, (self.points[corner] for corner in self.cells.T)) / len(self.cells.T)
 
     @cached_property
     def volumes(self) -> Vector:

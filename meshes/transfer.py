@@ -5,6 +5,7 @@ from typing import Literal, Self
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import cg
 from scipy.spatial import KDTree
 
 from pdeopt.arrays import Array, Vector
@@ -13,6 +14,8 @@ from pdeopt.meshes.mesh import Mesh
 from pdeopt.meshes.overlap import overlap
 
 _LEAST_COVER = 0.75
+_ROUND_OFF = 1e-10
+_NEWTON_STEPS = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +74,32 @@ def _shared(fine: Mesh, coarse: Mesh) -> sparse.csr_array:
     )
     shared = shared + _strays(shared.sum(axis=1), coarse, fine)
     shared = shared + _strays(shared.sum(axis=0), fine, coarse).T
-    return sparse.csr_array(shared @ sparse.diags_array(fine.volumes / shared.sum(axis=0)))
+    shared = _with_column_sums(shared, fine.volumes)
+    same_body = np.isclose(coarse.volumes.sum(), fine.volumes.sum(), rtol=_ROUND_OFF, atol=0)
+    return _balanced(shared, coarse.volumes, fine.volumes) if same_body else shared
+
+
+def _with_column_sums(matrix: sparse.csr_array, sums: Vector) -> sparse.csr_array:
+    return sparse.csr_array(matrix @ sparse.diags_array(sums / matrix.sum(axis=0)))
+
+
+def _balanced(shared: sparse.csr_array, rows: Vector, columns: Vector) -> sparse.csr_array:
+    """Scale the rows, by Newton's method, until they too have their sums.
+
+    Only hexahedra with warped faces need this, as flat simplices fill them inexactly. Where no
+    scaling gives both sums, the overlaps stay as they are.
+    """
+    scaled = shared
+    for _ in range(_NEWTON_STEPS):
+        sums = scaled.sum(axis=1)
+        if np.abs(sums / rows - 1).max() < _ROUND_OFF:
+            return scaled
+        # A common factor changes nothing, so the Jacobian is singular without the small shift.
+        coupling = scaled @ sparse.diags_array(1 / columns) @ scaled.T
+        jacobian = sparse.diags_array(sums * (1 + 1e-9)) - coupling
+        step = cg(jacobian, rows - sums, rtol=1e-4, maxiter=1000, M=sparse.diags_array(1 / sums))[0]
+        scaled = _with_column_sums(sparse.diags_array(np.exp(step.clip(-1, 1))) @ scaled, columns)
+    return shared
 
 
 def _strays(covered: Vector, mesh: Mesh, other: Mesh) -> sparse.csr_array:

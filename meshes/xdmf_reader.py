@@ -20,6 +20,7 @@ _MIXED = {
     7: "pyramid", 8: "wedge", 9: "hexahedron", 34: "edge_3", 35: "quad_9", 36: "tri_6",
     37: "quad_8", 38: "tet_10", 48: "hex_20", 50: "hex_27",
 }  # fmt: skip
+_MOST_TAGS = 1000  # more are the elements' own numbers
 
 
 def read_xdmf(text: str, folder: Path) -> Elements:
@@ -35,7 +36,7 @@ def read_xdmf(text: str, folder: Path) -> Elements:
         layout = (geometry.get("GeometryType") or geometry.get("Type") or "XYZ").upper()
         require(layout in ("X", "XY", "XYZ"), f"the geometry is {layout}, and must be XY or XYZ.")
         points = _array(geometry, folder).astype(float).reshape(-1, len(layout))
-        blocks = []
+        blocks: list[Block] = []
         for grid in grids:
             own = grid.find("Geometry")
             if grid is grids[0] or own is None or _source(own) == _source(geometry):
@@ -94,7 +95,8 @@ def _tags(grid: Element, folder: Path, count: int) -> Indices | None:
     for attribute in sorted(attributes, key=lambda a: a.get("Name") != "gmsh:physical"):
         if attribute.get("Name") != "gmsh:geometrical":
             values = _array(attribute, folder).ravel()
-            if values.dtype.kind in "iu" and values.size == count:
+            whole = values.dtype.kind in "iu" and values.size == count
+            if whole and len(np.unique(values)) <= _MOST_TAGS:
                 return values
     return None
 
@@ -107,7 +109,8 @@ def _array(parent: Element, folder: Path) -> NDArray:
     (item, *_) = parent.findall("DataItem")
     storage, source = item.get("Format", "XML"), _source(parent)
     if storage == "XML":
-        return np.array(source.split(), dtype=float if re.search("[.eEn]", source) else int)
+        real = "Float" in item.attrib.values() or re.search("[.eEn]", source)
+        return np.array(source.split(), dtype=float if real else int)
     require(storage == "HDF", f"data in the format {storage} cannot be read. Save as HDF or XML.")
     name, _, key = source.rpartition(":")
     # A file that came from another machine may name the folder that it had there.

@@ -57,7 +57,16 @@ class Domain:
     @cached_property
     def ds(self) -> ufl.Measure:
         """The measure of the outer facets, which also takes names: `ds(("left", "top"))`."""
-        return _NamedMeasure("ds", self, *self._facet_tags, self.data.boundary)
+        tags = self._facet_tags
+        outer = dolfinx.mesh.exterior_facet_indices(self.mesh.topology)
+        seen = [name for name in self.data.boundaries if np.isin(self.facets(name), outer).any()]
+        outside = set().union(*self.comm.allgather(seen))
+
+        def look_up(name: str) -> None:
+            self.data.boundary(name)
+            require(name in outside, f"{name!r} lies inside the mesh, where ds is 0. Use dS.")
+
+        return _NamedMeasure("ds", self, *tags, look_up)
 
     @cached_property
     def dS(self) -> ufl.Measure:
@@ -112,6 +121,7 @@ class Domain:
 
     @cached_property
     def _facet_tags(self) -> tuple[Any, dict[str, tuple[int, ...]]]:
+        self.mesh.topology.create_connectivity(self.data.dimension - 1, self.data.dimension)
         parts = {name: self.facets(name) for name in self.data.boundaries}
         return self._tag(self.data.dimension - 1, parts)
 
@@ -148,10 +158,11 @@ class _NamedMeasure(ufl.Measure):
         super().__init__(kind, domain=domain.mesh, subdomain_data=tags)
         self._numbers, self._look_up = numbers, look_up
 
-    def __call__(self, names: Any = None, *arguments: Any, **options: Any) -> ufl.Measure:
-        if names is not None:
-            names = self._tags([names] if isinstance(names, str | int) else names)
-        return super().__call__(names, *arguments, **options)
+    def __call__(self, subdomain_id: Any = None, *arguments: Any, **options: Any) -> ufl.Measure:
+        if subdomain_id is not None:
+            alone = isinstance(subdomain_id, str | int)
+            subdomain_id = self._tags([subdomain_id] if alone else subdomain_id)
+        return super().__call__(subdomain_id, *arguments, **options)
 
     def _tags(self, names: Iterable[str | int]) -> tuple[int, ...]:
         tags: set[int] = set()
@@ -170,14 +181,14 @@ def _distribute(data: Mesh, comm: MPI.Comm, ghosts: bool) -> dolfinx.mesh.Mesh:
     def partitioner(*_: object) -> Any:
         ranks, starts = destinations(data, comm.size, ghosts)
         starts = starts[cells.start : cells.stop + 1]
-        mine = ranks[starts[0] : starts[-1]]
+        mine = ranks[starts[0] : starts[-1]].astype(np.int32)
         return dolfinx.graph.adjacencylist(mine, starts - starts[0])._cpp_object
 
     cells, points = share(len(data.cells)), share(len(data.points))
     element = basix.ufl.element("Lagrange", data.cell_type, 1, shape=(data.dimension,))
     return dolfinx.mesh.create_mesh(
         comm,
-        data.cells[cells],
+        data.cells[cells].astype(np.int64),
         ufl.Mesh(element),
         data.points[points],
         partitioner if comm.size > 1 else None,

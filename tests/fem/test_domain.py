@@ -32,17 +32,19 @@ data = Rectangle((4, 3), (4, 3)).make()
 sides = data.boundaries
 data = replace(
     data,
-    boundaries={**sides, "walls": np.vstack([sides["left"], sides["top"]])},
+    boundaries={**sides, "walls": np.vstack([sides["left"], sides["top"]]), "seam": np.array([[8, 9]])},
     regions={"west": np.arange(6), "corner": np.arange(1)},
 )
 domain = Domain(data, comm, ghosts=True)
 assert measure(domain.ds("left")) == 3 and measure(domain.ds(("walls", "left", "right"))) == 10
 assert measure(domain.dx("west")) == 6 and measure(domain.dS) == 17
-try:
-    domain.ds("lft")
-    raise AssertionError("no error")
-except InputError as error:
-    assert "'left'" in str(error) and "walls" in str(error)
+assert measure(domain.dS("seam")) == 1
+for name, cause in (("lft", "'left'? Known: left, right, bottom, top, walls"), ("seam", "Use dS")):
+    try:
+        domain.ds(name)
+        raise AssertionError("no error")
+    except InputError as error:
+        assert cause in str(error)
 
 makers = {
     "line": Interval(2.0, 7),

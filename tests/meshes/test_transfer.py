@@ -14,12 +14,12 @@ TYPES = {1: ["interval"], 2: ["triangle", "quadrilateral"], 3: ["tetrahedron", "
 
 
 def uneven(cell_type, counts, rng):
-    """A graded mesh of the unit box, with its inner vertices shaken where faces stay flat."""
+    """A graded mesh of the unit box, mostly with its vertices shaken, which warps faces."""
     axes = [np.cumsum([0, *rng.uniform(1, 2, count)]) for count in counts]
     mesh = tensor_mesh(tuple(x / x[-1] for x in axes), cell_type)
     if rng.random() < 0.3:
         return mesh
-    free = (mesh.points > 0) & (mesh.points < 1) & (cell_type != "hexahedron")
+    free = (mesh.points > 0) & (mesh.points < 1)
     return mesh.moved(mesh.points + free * rng.uniform(-0.08, 0.08, free.shape) / max(counts))
 
 
