@@ -30,9 +30,10 @@ def measure(where):
 
 data = Rectangle((4, 3), (4, 3)).make()
 sides = data.boundaries
+walls = np.vstack([sides["left"], sides["top"]])
 data = replace(
     data,
-    boundaries={**sides, "walls": np.vstack([sides["left"], sides["top"]]), "seam": np.array([[8, 9]])},
+    boundaries={**sides, "walls": walls, "seam": np.array([[8, 9]])},
     regions={"west": np.arange(6), "corner": np.arange(1)},
 )
 domain = Domain(data, comm, ghosts=True)
