@@ -67,13 +67,13 @@ class SamplingEstimator(Estimator):
     """An estimator that follows a plan: which samples are solved at which level.
 
     Each design gets new samples, or with `common` always the same. `scheme` spreads them. Sobol
-    points and Latin hypercubes come in at least `blocks` independent blocks, whose scatter gives
-    the error: fewer blocks make the estimate better, and its error less sure.
+    points and Latin hypercubes come in at least `blocks` independent blocks (by default 2 sqrt N),
+    whose scatter gives the error: fewer make the estimate better, and its error less sure.
     """
 
     common: bool = field(default=False, kw_only=True)
     scheme: Scheme = field(default="random", kw_only=True)
-    blocks: Count = field(default=32, kw_only=True)
+    blocks: Count | None = field(default=None, kw_only=True)
 
     @abstractmethod
     def plan(self) -> list[Indices]:
@@ -96,7 +96,8 @@ class SamplingEstimator(Estimator):
         """The number of samples in a block."""
         if self.scheme in ("random", "antithetic"):
             return 2 if self.scheme == "antithetic" else 1
-        size = max(self.finest[1] // self.blocks, 1)
+        samples = self.finest[1]
+        size = max(samples // self.blocks if self.blocks else math.isqrt(samples) // 2, 1)
         return 2 ** int(math.log2(size)) if self.scheme == "sobol" else size
 
     @property

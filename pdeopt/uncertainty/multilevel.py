@@ -17,10 +17,9 @@ from pdeopt.uncertainty.risk import RiskMeasure
 
 if TYPE_CHECKING:
     from pdeopt.evaluator import Evaluator
-    from pdeopt.problem import Problem
 
 _LEAST_TO_FIT = 6  # blocks; a weight fitted to fewer adds more noise than it removes
-_SURE_ERROR = 32  # samples; an allocation keeps so many where it can, for the error's sake
+_MOST_LEVERAGE = 0.9
 _LEAST_PILOT = 8
 _APART = 2**30
 
@@ -74,7 +73,7 @@ class LevelEstimator(SamplingEstimator):
             f" {needed}, not {budget:g}.",
         )
         budget -= pilot * costs.sum()
-        least = max(least, min(_SURE_ERROR, int(budget / 2)))
+        least = max(least, min(4 * least, int(budget / 2)))  # enough for a sure error
         trial = Multifidelity((pilot,) * len(costs), scheme=self.scheme, blocks=self.blocks)
         evaluator.draw(_APART if self.common else 0)  # common samples begin at number 0
         covariances = _covariances(trial, evaluator, design)
@@ -128,9 +127,7 @@ class Multifidelity(LevelEstimator):
         fits = np.isfinite(table[0]).sum() >= _LEAST_TO_FIT * block
 
         def term(level: int, count: int) -> tuple[float, Vector]:
-            # Fitting the weight flatters the paired samples' scatter, and adds noise of its own.
-            fitted = 2 if fits and count == paired else 0
-            return risk.error_parts(_only(table[level], 0, count), block, fitted)
+            return risk.error_parts(_only(table[level], 0, count), block)
 
         value, parts = fine = term(0, paired)
         for finer, level in pairwise(self.levels):
@@ -138,6 +135,10 @@ class Multifidelity(LevelEstimator):
             if fits:
                 square = coarse[1] @ coarse[1]
                 weight = float(fine[1] @ coarse[1] / square) if square > 0 else 0.0
+                if weight and not finer:
+                    # A sample that has pulled the weight its way hides its own residual.
+                    leverage = np.minimum(coarse[1] ** 2 / square, _MOST_LEVERAGE)
+                    parts = parts + (fine[1] - weight * coarse[1]) * leverage / (1 - leverage)
             few = term(level, self.samples[finer]) if finer else coarse
             many = term(level, self.samples[level])
             value += weight * (many[0] - few[0])

@@ -67,11 +67,8 @@ class RiskMeasure(Settings, ABC):
         error = max(float(np.linalg.norm(parts)), self.least_error(good) if good.size > 1 else 0.0)
         return Estimate(value, error, good.size)
 
-    def error_parts(self, values: Vector, block: int = 1, fitted: int = 0) -> tuple[float, Vector]:
-        """The estimate, and each block's part of its error: their norm is the standard error.
-
-        `fitted` counts the degrees of freedom that the caller has spent on these samples.
-        """
+    def error_parts(self, values: Vector, block: int = 1) -> tuple[float, Vector]:
+        """The estimate, and each block's part of its error: their norm is the standard error."""
         good = np.isfinite(values)
         blocks = np.flatnonzero(good) // block
         size = max(-(-len(values) // block), 1)
@@ -79,7 +76,11 @@ class RiskMeasure(Settings, ABC):
             return math.nan, np.full(size, np.nan)
         value, influence = self.linearize(values[good])
         count = np.count_nonzero(np.bincount(blocks))
-        correction = math.sqrt(count / (count - 1 - fitted)) if count > 1 + fitted else math.nan
+        correction = math.sqrt(count / (count - 1)) if count > 1 else math.nan
+        if block > 2 and count > 1:
+            # Evenly spread blocks are few, and their errors have heavy tails: widen by Student's
+            # factor for half their degrees of freedom.
+            correction *= 1 + 2.4 / (count - 1) + 6 / (count - 1) ** 2
         return value, np.bincount(blocks, influence, size) * (correction / blocks.size)
 
     def least_error(self, values: Vector) -> float:
