@@ -6,6 +6,6 @@ from pdeopt.optimizers import BFSVRG
 
 case = Case(
     model=Polynomial(),
-    optimizer=BFSVRG(step=0.25, low_samples=200, high_samples=16, inner_steps=20),
+    optimizer=BFSVRG(step=0.25, low_samples=200, high_samples=16, inner_steps=20, published=True),
     budget=20000,
 )

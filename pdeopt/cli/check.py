@@ -65,9 +65,8 @@ def _check(case: Case, pool: Pool, arguments: Namespace, say: Say) -> bool:
     for name, value in list(agreement.entries().items())[1:]:
         label = "cosine of the mean gradients" if name == "cosine" else name.replace("_", " ")
         say(f"  {label:<29}{f'{value:.3f}' if np.isfinite(value) else 'does not apply'}")
-    say(
-        f"  {'cost ratio':<29}{agreement.cost_ratio:.3g} measured, {problem.costs[LOW]:.3g} declared"
-    )
+    ratios = f"{agreement.cost_ratio:.3g} measured, {problem.costs[LOW]:.3g} declared"
+    say(f"  {'cost ratio':<29}{ratios}")
     say(coarse_verdict(agreement))
     return passed
 

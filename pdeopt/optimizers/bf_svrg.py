@@ -1,13 +1,14 @@
 """Bi-fidelity SVRG: coarse gradients at an anchor are the control variate of the fine ones."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from pdeopt.arrays import Matrix, Vector
 from pdeopt.evaluator import Evaluator
 from pdeopt.model import LOW
+from pdeopt.optimizers.loss import averse
+from pdeopt.optimizers.step_rules import Rule
 from pdeopt.optimizers.stochastic import (
     StochasticGradient,
     StochasticState,
@@ -18,8 +19,6 @@ from pdeopt.optimizers.stochastic import (
 from pdeopt.problem import Problem
 from pdeopt.settings import Count
 
-_FORGETTING = 0.8
-
 
 @dataclass(frozen=True, kw_only=True)
 class BFSVRG(StochasticGradient):
@@ -27,8 +26,9 @@ class BFSVRG(StochasticGradient):
 
     Algorithm 5. An iteration takes the mean of `low_samples` (N_l) coarse gradients at the anchor,
     then `inner_steps` (m) steps on `high_samples` (N_h) pairs each. It costs
-    gamma N_l + (1 + gamma) m N_h. With `published`, the coefficient is that of each step's own
-    pairs (equation 20), in place of a running one that allows for the error of the anchor's mean.
+    gamma N_l + (1 + gamma) m N_h. With `published` it is the paper's method. Otherwise, at the
+    same cost, the anchor's mean takes in the paired samples too, the coefficient is shrunk,
+    and the usual rule is "rmsprop".
     """
 
     name = "bf-svrg"
@@ -43,6 +43,12 @@ class BFSVRG(StochasticGradient):
     def batch_size(self) -> int:
         return self.high_samples
 
+    def usual_rule(self, problem: Problem) -> Rule:
+        if self.published:
+            return super().usual_rule(problem)
+        # A short memory would scale away the rare, large gradients of a risk measure's tail.
+        return "adam" if averse(problem) else "rmsprop"
+
     def memory(self, problem: Problem) -> float:
         return 8.0 * (self.low_samples + self.inner_steps * self.high_samples) * problem.space.size
 
@@ -52,17 +58,17 @@ class BFSVRG(StochasticGradient):
         samples = evaluator.draw(self.low_samples + paired)
         # No coarse gradient depends on the inner steps, so all go out as one batch.
         low, _ = self._gradients(state, evaluator, state.design, samples, LOW)
-        low_mean = row_mean(low[: self.low_samples], np.nan)
+        low_mean = row_mean(low[: self.low_samples] if self.published else low, np.nan)
 
         values = []
         for rows in np.split(np.arange(self.low_samples, len(samples)), self.inner_steps):
             high, batch = self._gradients(state, evaluator, state.design, samples[rows])
-            self._move(state, problem, self.direction(high, low[rows] - low_mean, state.estimator))
+            self._move(state, problem, self.direction(high, low[rows] - low_mean))
             values.append(batch.values)
         record(state, problem, np.vstack(values))
         return state
 
-    def direction(self, high: Matrix, deviations: Matrix, memory: dict[str, Any]) -> Vector:
+    def direction(self, high: Matrix, deviations: Matrix) -> Vector:
         """Equation 19, from paired rows of fine gradients and of coarse ones less their mean."""
         pairs = answered(high) & answered(deviations)
         if not pairs.any():
@@ -71,11 +77,7 @@ class BFSVRG(StochasticGradient):
         high_mean = high.mean(axis=0)
         covariance = np.sum((high - high_mean) * deviations, axis=0)
         variance = np.sum(deviations**2, axis=0)
-        if not self.published:
-            covariance = memory["covariance"] = covariance + _FORGETTING * memory.get(
-                "covariance", 0
-            )
-            variance = memory["variance"] = variance + _FORGETTING * memory.get("variance", 0)
-            variance = variance * (1 + self.high_samples / self.low_samples)
+        if not self.published:  # a coefficient from a few pairs is noisy
+            variance *= 1 + 1 / len(high)
         alpha = np.divide(covariance, variance, out=np.zeros_like(variance), where=variance > 0)
         return high_mean - alpha * deviations.mean(axis=0)

@@ -1,6 +1,6 @@
 """The stochastic average gradient, and its bi-fidelity form."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,12 +17,13 @@ class SAG(StochasticGradient):
     """Stochastic average gradient: the mean of a table of gradients, a few renewed each step.
 
     Algorithm 2. The table has a row for each of `samples` (N) fixed samples, and begins at zero.
+    By default it holds four steps' worth, or what the risk measures need.
     A step renews `high_samples` (N_h) rows, and costs N_h.
     """
 
     name = "sag"
 
-    samples: Count = 32
+    samples: Count | None = None
     high_samples: Count = 8
 
     @property
@@ -37,22 +38,34 @@ class SAG(StochasticGradient):
     def validate(self) -> None:
         count = sum(self.renewed.values())
         require(
-            count <= self.samples,
+            count <= (self.samples or count),
             f"{self.name}: a step renews {count} gradients, but the table holds only"
             f" samples={self.samples}. Raise samples, or renew fewer.",
         )
 
+    def for_problem(self, problem: Problem) -> "SAG":
+        return replace(self, samples=self._table_rows(problem))
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        for risk in problem.risks if problem.random else ():
+            risk.require_samples(self._table_rows(problem), "samples, the size of the table")
+
+    def _table_rows(self, problem: Problem) -> int:
+        tails = (2 * risk.least_samples for risk in problem.risks)
+        return self.samples or max(4 * sum(self.renewed.values()), *tails)
+
     def memory(self, problem: Problem) -> float:
-        return 8.0 * self.samples * problem.space.size
+        return 8.0 * self._table_rows(problem) * problem.space.size
 
     def start(self, problem: Problem) -> StochasticState:
-        table = np.zeros((self.samples, problem.space.size))
+        table = np.zeros((self._table_rows(problem), problem.space.size))
         return StochasticState(design=problem.space.start, estimator={"table": table})
 
     def advance(self, state: StochasticState, evaluator: Evaluator) -> StochasticState:
         problem, table = evaluator.problem, state.estimator["table"]
         evaluator.reserve(sum(problem.costs[level] * n for level, n in self.renewed.items()))
-        waiting, updates = evaluator.rng.permutation(self.samples), []
+        waiting, updates = evaluator.rng.permutation(len(table)), []
         for level, count in self.renewed.items():
             rows, waiting = waiting[:count], waiting[count:]
             gradients, batch = self._gradients(state, evaluator, state.design, rows, level)
@@ -76,9 +89,8 @@ class BFSAG(SAG):
     name = "bf-sag"
     needs_low_fidelity = True
 
-    samples: Count = 100
     high_samples: Count = 5
-    low_samples: Count = 45
+    low_samples: Count = 20
 
     @property
     def renewed(self) -> dict[int, int]:

@@ -8,7 +8,7 @@ import numpy as np
 from pdeopt.arrays import Vector
 from pdeopt.model import DesignSpace
 
-Rule = Literal["fixed", "adagrad", "adam", "distance"]
+Rule = Literal["fixed", "adagrad", "adam", "rmsprop", "distance"]
 Memory = dict[str, Any]
 
 _FIRST_MOVE = 0.05  # of each variable's span, when no step is given
@@ -32,17 +32,30 @@ def adagrad(
 
 
 def adam(
-    direction: Vector, design: Vector, step: float | None, space: DesignSpace, memory: Memory
+    direction: Vector,
+    design: Vector,
+    step: float | None,
+    space: DesignSpace,
+    memory: Memory,
+    decays: tuple[float, float] = (0.9, 0.999),
 ) -> Vector:
     """eta m / sqrt(v), from running means of h and h^2. Without a step, eta falls slowly."""
+    fast, slow = decays
     count = memory["count"] = memory.get("count", 0) + 1
-    memory["mean"] = 0.9 * memory.get("mean", 0.0) + 0.1 * direction
-    memory["squares"] = 0.999 * memory.get("squares", 0.0) + 0.001 * direction**2
-    mean = memory["mean"] / (1 - 0.9**count)
-    root = np.sqrt(memory["squares"] / (1 - 0.999**count))
+    memory["mean"] = fast * memory.get("mean", 0.0) + (1 - fast) * direction
+    memory["squares"] = slow * memory.get("squares", 0.0) + (1 - slow) * direction**2
+    mean = memory["mean"] / (1 - fast**count)
+    root = np.sqrt(memory["squares"] / (1 - slow**count))
     length = step or _FIRST_MOVE * space.span / np.sqrt(1 + count / 100)
     # The guard against rounding noise is relative, so that the objective's scale does not matter.
     return length * _ratio(mean, root + 1e-10 * root.max())
+
+
+def rmsprop(
+    direction: Vector, design: Vector, step: float | None, space: DesignSpace, memory: Memory
+) -> Vector:
+    """eta h / sqrt(v): Adam without momentum, which soon forgets the large first gradients."""
+    return adam(direction, design, step, space, memory, decays=(0.0, 0.8))
 
 
 def distance(
@@ -62,7 +75,7 @@ def distance(
 
 
 RULES: dict[str, Callable[[Vector, Vector, float | None, DesignSpace, Memory], Vector]] = {
-    rule.__name__: rule for rule in (fixed, adagrad, adam, distance)
+    rule.__name__: rule for rule in (fixed, adagrad, adam, rmsprop, distance)
 }
 
 

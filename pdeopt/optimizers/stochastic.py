@@ -44,6 +44,9 @@ class StochasticGradient(Optimizer[StochasticState]):
     rule: Rule | None = None
     penalty: Positive | None = None
 
+    def usual_rule(self, problem: Problem) -> Rule:
+        return "distance" if self.step is None else "fixed"
+
     def check(self, problem: Problem) -> None:
         super().check(problem)
         if not (problem.random and averse(problem)):
@@ -81,7 +84,7 @@ class StochasticGradient(Optimizer[StochasticState]):
     def _move(self, state: StochasticState, problem: Problem, direction: Vector) -> None:
         """Step against the direction by the rule, and project onto the bounds."""
         space = problem.space
-        rule = RULES[self.rule or ("distance" if self.step is None else "fixed")]
+        rule = RULES[self.rule or self.usual_rule(problem)]
         move = rule(direction / space.weights, state.design, self.step, space, state.rule)
         state.design = space.clip(state.design - move)
         if not problem.random and not direction.any():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import sys
 import time
 import traceback
@@ -52,6 +53,8 @@ def wait(ready: Callable[[], T], limit: float = math.inf) -> T | None:
             time.sleep(min(max(waited / 16, 1e-4), 0.02))
         elif waited > 0.02:
             time.sleep(min(waited / 200, 0.02))
+        else:
+            os.sched_yield()  # other jobs may share the cores
     return result
 
 

@@ -45,7 +45,7 @@ def picture(panels: Sequence[Panel]) -> bytes:
             for column, panel in enumerate(row):
                 cell = grid[place, :] if place < len(wide) else grid[place, column]
                 _draw(figure.add_subplot(cell), panel)
-        return _png(figure, colors=None)
+        return _png(figure)
 
 
 def frames(panels: Sequence[Panel]) -> list[bytes]:
@@ -63,7 +63,7 @@ def frames(panels: Sequence[Panel]) -> list[bytes]:
                 artist.remove()
             _draw_content(axes, panel)
             axes.axis(window)
-            pictures.append(_png(figure, colors=128))
+            pictures.append(_png(figure))
         return pictures
 
 
@@ -73,12 +73,10 @@ def _figure(width: float, height: float, dpi: int) -> Iterator[Figure]:
         yield Figure(figsize=(width, height), dpi=dpi, facecolor="white")
 
 
-def _png(figure: Figure, colors: int | None) -> bytes:
+def _png(figure: Figure) -> bytes:
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-    if colors:
-        image = image.quantize(colors, Image.Quantize.FASTOCTREE)
     buffer = io.BytesIO()
     image.save(buffer, "png", compress_level=3)
     return buffer.getvalue()

@@ -37,7 +37,7 @@ _WRITTEN_AT_START = (RECORD, HISTORY, START, POINTS, CHECKPOINT, SNAPSHOTS, SOUR
 _WRITTEN = (
     *_WRITTEN_AT_START,
     *(SUMMARY, DESIGN, PREVIOUS_CHECKPOINT, CHARTS, FAILURES, FAILURE_LOG, REPORT),
-    *("density.npy", "fields.xdmf", "fields.h5", "design.svg", "design.stl", "compare.csv"),
+    *("density.npy", "fields.xdmf", "fields.h5", "shape.svg", "shape.stl", "compare.csv"),
     *("design.png", "convergence.png", "distribution.png", "diagnostics.png", "fidelities.png"),
     "compare.png",
 )
