@@ -24,8 +24,9 @@ class Simulator(Model):
 
     With `gradient` it returns a pair: those values, and their gradients as rows. Each of `inputs`
     is a number or a distribution. A function with a parameter `rng` gets a generator seeded by the
-    sample. Set `noisy` if it has noise that neither controls. `low_function` is a cheaper model
-    of the same form, at `low_cost` of the price.
+    sample; one with `need_gradient` is told whether it may return None for the gradients. Set
+    `noisy` if it has noise of its own. `low_function` is a cheaper model of the same form, at
+    `low_cost` of the price.
     """
 
     function: Callable[..., Any]
@@ -38,6 +39,21 @@ class Simulator(Model):
     noisy: bool = False
     low_function: Callable[..., Any] | None = None
     low_cost: Fraction = 0.1
+
+    def validate(self) -> None:
+        for name, given in self.inputs.items():
+            require(
+                is_random(given) or not hasattr(given, "rvs"),
+                f"inputs[{name!r}] must be a distribution of one number, such as Normal(0, 1).",
+            )
+        names = [entry if isinstance(entry, str) else entry.name for entry in self.constraints]
+        require(
+            len({"objective", *names}) == 1 + len(names),
+            f"the constraints {names} need names that differ, and none may be 'objective'.",
+        )
+        DesignSpace.of(self.start, self.lower, self.upper)
+        for function in filter(None, (self.function, self.low_function)):
+            _require_callable_with(function, [*self.inputs, *_extras(function)])
 
     @property
     def costs(self) -> tuple[float, ...]:
@@ -61,7 +77,7 @@ class _FunctionSolver(Solver):
     def __init__(self, model: Simulator) -> None:
         self._model = model
         self._functions = [model.function, model.low_function or model.function]
-        self._takes_rng = [_takes_rng(function) for function in self._functions]
+        self._extras = [_extras(function) for function in self._functions]
         self._random = [name for name, scalar in model.inputs.items() if is_random(scalar)]
         self.space = DesignSpace.of(model.start, model.lower, model.upper)
         self.constraints = tuple(
@@ -72,18 +88,22 @@ class _FunctionSolver(Solver):
 
     @property
     def random(self) -> bool:
-        return super().random or any(self._takes_rng)
+        return super().random or any("rng" in extras for extras in self._extras)
 
     def evaluate(self, request: Request) -> Outcome:
         normals = request.sample.normals(self.random_size)
         inputs: dict[str, Any] = dict(self._model.inputs)
         for name, normal in zip(self._random, normals, strict=True):
             inputs[name] = value_at(inputs[name], normal)
-        if self._takes_rng[request.level]:
+        if "rng" in self._extras[request.level]:
             inputs["rng"] = request.sample.rng()
+        if "need_gradient" in self._extras[request.level]:
+            inputs["need_gradient"] = request.gradient
         returned = self._functions[request.level](request.design.copy(), **inputs)
         try:
             values, gradients = returned if self._model.gradient else (returned, None)
+            if values is None:  # NumPy would make it a NaN, and hide a forgotten return
+                raise TypeError
             values = np.array(values, dtype=float, ndmin=1)
             return Outcome(values, None if gradients is None else np.array(gradients, dtype=float))
         except (TypeError, ValueError):
@@ -91,8 +111,27 @@ class _FunctionSolver(Solver):
             raise InputError(f"the function must return {wanted}, not {returned!r:.80}.") from None
 
 
-def _takes_rng(function: Callable[..., Any]) -> bool:
+def _signature(function: Callable[..., Any]) -> inspect.Signature | None:
     try:
-        return "rng" in inspect.signature(function).parameters
-    except ValueError:  # some compiled functions have no signature
-        return False
+        return inspect.signature(function)
+    except ValueError:  # some compiled functions have none
+        return None
+
+
+def _extras(function: Callable[..., Any]) -> list[str]:
+    """The optional arguments that the function asks for."""
+    signature = _signature(function)
+    return [name for name in ("rng", "need_gradient") if signature and name in signature.parameters]
+
+
+def _require_callable_with(function: Callable[..., Any], names: list[str]) -> None:
+    signature = _signature(function)
+    try:
+        if signature is not None:
+            signature.bind(None, **dict.fromkeys(names))
+    except TypeError as error:
+        call = ", ".join(["design", *(f"{name}=..." for name in names)])
+        raise InputError(
+            f"the function cannot be called as function({call}): {error}. Its parameters after"
+            " the design must match `inputs`."
+        ) from None
