@@ -6,6 +6,6 @@ from pdeopt.optimizers import BFSVRG
 
 case = Case(
     model=Lorenz(rho=28.0, target=35.0, horizon=400.0),
-    optimizer=BFSVRG(step=0.2, low_samples=20, high_samples=4, inner_steps=5),
+    optimizer=BFSVRG(step=0.2, rule="fixed", low_samples=20, high_samples=4, inner_steps=5),
     budget=200,
 )

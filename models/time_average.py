@@ -226,7 +226,7 @@ class AverageSolver(Solver):
             return Panel(f"{title}: diverged")
         x, x_label = path.states[:, 0], labels[0]
         if len(labels) == 1:
-            x, x_label = path.dt * np.arange(len(x)), "time"
+            x, x_label = np.linspace(0.0, path.horizon, len(x)), "time"
         curve = Series(x, path.states[:, -1], style="thin")
         return Panel(title, (curve,), x_label=x_label, y_label=labels[-1])
 
@@ -234,7 +234,7 @@ class AverageSolver(Solver):
         """The objective along one variable, with the slopes that each fidelity's adjoint gives."""
         model, space = self._model, self.space
         reach = 1.0 if space.bounded else 0.5
-        ends = np.clip(
+        left, right = np.clip(
             design[i] + reach * space.span[i] * np.array([-1, 1]), space.lower[i], space.upper[i]
         )
 
@@ -248,11 +248,11 @@ class AverageSolver(Solver):
 
         def slopes(level: int, places: Vector, label: str) -> Series:
             values, rates = np.transpose([at(x, k, level, True) for k, x in enumerate(places)])
-            arm = (ends[1] - ends[0]) / 30 * np.array([-1, 1, np.nan])
+            arm = (right - left) / 30 * np.array([-1, 1, np.nan])
             heights = values[:, None] + np.outer(rates, arm)
             return Series((places[:, None] + arm).ravel(), heights.ravel(), label)
 
-        grid, places = np.linspace(*ends, 100), np.linspace(*ends, 14)[1:-1]
+        grid, places = np.linspace(left, right, 100), np.linspace(left, right, 14)[1:-1]
         low = "exact" if model.adjoint == "exact" else "ensemble"
         series = (
             Series(grid, np.array([at(x, k)[0] for k, x in enumerate(grid)]), "objective", "thin"),

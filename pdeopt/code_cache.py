@@ -3,13 +3,14 @@
 import atexit
 import fcntl
 import hashlib
-import os
 import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
+
+from pdeopt.caches import cache_home, spare_folder
 
 
 @contextmanager
@@ -31,14 +32,9 @@ def cache_entry(key: str, preferred: Path | None = None) -> Iterator[Path]:
 
 def _roots(preferred: Path | None) -> Iterator[Path]:
     with suppress(RuntimeError):  # a user without a home
-        yield preferred or Path(
-            os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "pdeopt"
-        )
-    shared = Path(tempfile.gettempdir()) / f"pdeopt-code-{os.getuid()}"
-    with suppress(OSError):
-        shared.mkdir(mode=0o700, exist_ok=True)
-        if shared.lstat().st_uid == os.getuid():  # never load code from another's folder
-            yield shared
+        yield preferred or cache_home() / "pdeopt"
+    if spare := spare_folder():
+        yield spare / "code"
     yield _private_root()
 
 

@@ -167,7 +167,9 @@ class _Run:
             raise box.error
         violations = box.violations(values)
         maxcv = float(violations.max(initial=0.0))
-        if not np.isfinite(values).all():
+        at_end = box.recall(search.design)
+        lost = at_end is not None and not np.isfinite(at_end).all()
+        if (lost and np.array_equal(x, self._space.start)) or not np.isfinite(values).all():
             status, message = Status.FAILED, f"the calls at the final design failed; {message}"
         elif (violations > self._options.constraint_tolerance + 3 * errors[1:]).any():
             status = Status.INFEASIBLE if status <= Status.LIMIT else status

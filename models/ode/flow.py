@@ -169,6 +169,7 @@ def _trace(
         keywords = {key: value for key, value in given.items() if takes_all or key in wanted}
         values = np.array(function(state.copy(), **keywords), dtype=object).ravel()
         values[:] = [each if isinstance(each, Symbol) else float(each) for each in values]
+        list(map(code_of, values))  # refuses a NaN here, where the function can be named
     except (TypeError, ValueError, IndexError, AttributeError) as error:
         raise InputError(
             f"{name} cannot be compiled: {error}. It gets {state.size} states and, by name, any of"
