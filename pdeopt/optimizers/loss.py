@@ -8,7 +8,7 @@ from pdeopt.arrays import Matrix, Vector
 from pdeopt.evaluator import Batch
 from pdeopt.model import HIGH
 from pdeopt.problem import Problem
-from pdeopt.uncertainty.risk import Mean
+from pdeopt.uncertainty.risk import Mean, RiskMeasure
 
 _LEAST_WINDOW = 64
 _FORGETTING = 0.8
@@ -24,12 +24,11 @@ def loss_gradients(
     memory: dict[str, Any],
     anchored: bool = False,
 ) -> Matrix:
-    """h = s grad f + sum of kappa_j grad (g_j+)^2 for each row; NaN where the sample failed.
+    """h = grad R(f) + sum of kappa_j grad (g_j+)^2 for each row; NaN where the sample failed.
 
-    The slope s is the risk measure's, and 1 for the mean. `memory` keeps the latest values at each
-    level, from which measures take their means and thresholds, and the scaled penalty weights.
-    The rows are samples at one design; or, if `anchored`, one sample at several designs, and all
-    then take the slope of the last, where the measure's mean and threshold are known.
+    `memory` keeps the latest values at each level, from which measures take their means and
+    thresholds, and the scaled penalty weights. The rows are samples at one design; or, if
+    `anchored`, one sample at several designs, of which the last is the one in memory.
     """
     if not batch.ok.any():
         return batch.gradients[:, 0]
@@ -38,19 +37,35 @@ def loss_gradients(
     if averse(problem) and not anchored:
         _remember(batch.values[batch.ok], level, problem, memory)
     reference = memory.get(f"recent {level}", batch.values)
-    ranked = np.broadcast_to(batch.values[-1], batch.values.shape) if anchored else batch.values
-    factors = np.column_stack(
-        [risk.slopes(ranked[:, j], reference[:, j]) for j, risk in enumerate(problem.risks)]
-    )
+    total = _shares(problem.risks[0], batch, 0, reference[:, 0], anchored)
     for j, constraint in enumerate(problem.constraints, start=1):
-        risk, values = problem.risks[j], batch.values[:, j]
+        risk, excess = problem.risks[j], batch.values[:, j]
         # The paper penalizes each sample's violation; other measures only have one for all.
-        excess = values
         if not isinstance(risk, Mean):
-            excess = risk.estimate(reference[:, j]).value + values - ranked[:, j]
+            moved = excess - excess[-1] if anchored else np.zeros_like(excess)
+            excess = risk.estimate(reference[:, j]).value + moved
         violation = excess if constraint.equality else np.maximum(excess, 0.0)
-        factors[:, j] *= 2 * memory["penalty"][j - 1] * violation
-    return np.einsum("kj,kjn->kn", factors, batch.gradients)
+        weights = 2 * memory["penalty"][j - 1] * violation
+        total = total + weights[:, None] * _shares(risk, batch, j, reference[:, j], anchored)
+    return total
+
+
+def _shares(
+    risk: RiskMeasure, batch: Batch, output: int, reference: Vector, anchored: bool
+) -> Matrix:
+    """Rows whose mean estimates the measure's gradient, E[s g] = E[s] E[g] + cov(s, g).
+
+    The mean slope E[s] is known (1 for CVaR, 0 for the variance), so only the covariance suffers
+    from a rare tail: a batch that misses it still descends along the mean's gradient.
+    """
+    gradients, count = batch.gradients[:, output], int(batch.ok.sum())
+    if isinstance(risk, Mean):
+        return gradients
+    usual = risk.slopes(reference, reference).mean()
+    if anchored or count < 2:
+        return usual * gradients
+    surprise = (risk.slopes(batch.values[:, output], reference) - usual) * count / (count - 1)
+    return usual * gradients + surprise[:, None] * (gradients - gradients[batch.ok].mean(axis=0))
 
 
 def averse(problem: Problem) -> bool:
@@ -67,8 +82,8 @@ def recent_risks(problem: Problem, memory: dict[str, Any]) -> Vector:
 def _remember(values: Matrix, level: int, problem: Problem, memory: dict[str, Any]) -> None:
     """Add values to the level's window, after moving the older ones to the present design.
 
-    Left alone, all new values of a descent would seem to be lucky ones, and the slopes would vanish
-    or turn round. An analysis of variance tells the design's effect from chance: the window follows
+    Left alone, all new values of a descent would seem to be lucky ones, and none would reach the
+    tail. An analysis of variance tells the design's effect from chance: the window follows
     the batch's mean as far as the batches differ by more than their own scatter explains.
     """
     recent = memory.get(f"recent {level}", values[:0])
