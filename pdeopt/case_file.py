@@ -73,7 +73,9 @@ def read_case(path: Path) -> Case:
         raise InputError(f"{''.join(lines[-1:])}{kind}{error}") from None
     case = getattr(module, "case", None)
     if not isinstance(case, Case):
-        found = "it defines no `case`" if case is None else f"`case` is a {type(case).__name__}"
+        found = (
+            "it defines no `case`" if case is None else f"`case` is of type {type(case).__name__}"
+        )
         raise InputError(f"{found}. A case file must set `case = Case(model=...)`.")
     return replace(case, name=path.stem) if case.name == Case.name else case
 

@@ -21,6 +21,8 @@ from pdeopt.uncertainty.sampling import Sample, Scheme, Stream
 if TYPE_CHECKING:
     from pdeopt.parallel.pool import Pool
 
+_REQUEST_BYTES = 800
+
 
 class BudgetSpent(Exception):
     """The next batch does not fit in the budget. It ends the step; optimizers do not catch it."""
@@ -97,6 +99,7 @@ class Evaluator:
 
     def draw(self, count: int, block: int = 1) -> Indices:
         """The numbers of samples not handed out before, beginning at a multiple of `block`."""
+        self._require_room(count, gradient=False)
         first = -(-self.ledger.drawn // block) * block
         self.ledger.drawn = first + count
         return np.arange(first, first + count)
@@ -120,9 +123,7 @@ class Evaluator:
         levels = np.broadcast_to(level, count)
         self.reserve(float(np.take(self.problem.costs, levels).sum()))
         size = self.problem.space.size if gradient else 0
-        require_memory(
-            16.0 * count * outputs * size, f"a batch of {count} gradients", "Use a smaller batch."
-        )
+        self._require_room(count, gradient)
         stream = replace(self.stream, scheme=scheme, block=block)
         points = np.broadcast_to(designs, (count, self.problem.space.size))
         requests: list[Request] = []
@@ -140,6 +141,11 @@ class Evaluator:
                 if answer.gradients is not None and gradient:
                     batch.gradients[row] = self.variables.pull_back(points[row], answer.gradients)
         return batch
+
+    def _require_room(self, count: int, gradient: bool) -> None:
+        numbers = len(self.problem.risks) * self.variables.full.size if gradient else 0
+        size = count * (_REQUEST_BYTES + 16.0 * numbers)
+        require_memory(size, f"a batch of {count:,} samples", "Use a smaller batch.")
 
     def _answers(self, requests: list[Request]) -> list[Outcome | Failure]:
         answers: list[Outcome | Failure] = []

@@ -16,10 +16,11 @@ from pdeopt.parallel.agreement import together
 from pdeopt.parallel.leader import lead, world
 from pdeopt.parallel.pool import Pool
 from pdeopt.results.failure_log import log_failure
-from pdeopt.results.folder import RECORD, claim, read_json
+from pdeopt.results.files import write_array
+from pdeopt.results.folder import DESIGN, RECORD, claim, read_json
 from pdeopt.results.provenance import require_same_case
 from pdeopt.results.recorder import Recorder
-from pdeopt.results.result import Result
+from pdeopt.results.result import Result, load
 from pdeopt.signals import Deadline, caught_signals
 
 
@@ -49,6 +50,7 @@ def run(
 
             def before_abort(failure: Failure) -> None:
                 log_failure(folder, failure)
+                write_array(folder / DESIGN, load(folder).design)
                 write_summary(folder, "failed", str(failure))
 
             def task(pool: Pool) -> Result:

@@ -7,6 +7,7 @@ import types
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import cache
+from inspect import get_annotations
 from typing import Annotated, Any, Literal, Self, Union, get_args, get_origin
 
 import numpy as np
@@ -69,8 +70,10 @@ def _hints(owner: type) -> dict[str, Any]:
     for field in fields(owner):
         hint = field.type
         if isinstance(hint, str):
+            # An inherited field's annotation means what it meant where it was written.
+            home = next(base for base in owner.__mro__ if field.name in get_annotations(base))
             try:
-                hint = eval(hint, vars(sys.modules[owner.__module__]))
+                hint = eval(hint, vars(sys.modules[home.__module__]))
             except (NameError, KeyError):  # imported for type checkers alone
                 continue
         hints[field.name] = hint

@@ -32,6 +32,7 @@ FAILURE_LOG = "failures.csv"
 REPORT = "report.html"
 COMPARISON = "compare.json"
 _LOCK = ".lock"
+_RESULTS = Path("results")
 
 _WRITTEN_AT_START = (RECORD, HISTORY, START, POINTS, CHECKPOINT, SNAPSHOTS, SOURCE, COMPARISON)
 _WRITTEN = (
@@ -50,9 +51,8 @@ def claim(out: Path | None, name: str, resume: bool, record: str = RECORD) -> It
     A folder that was new is taken back if the input turns out bad before the first iteration.
     """
     require(out or not resume, "--resume needs --out, the folder of the run to continue.")
-    made = (
-        [] if out is None else [path for path in (out, *out.parents) if not os.path.lexists(path)]
-    )
+    home = out or _RESULTS
+    made = [path for path in (home, *home.parents) if not os.path.lexists(path)]
     try:
         folder = _new_folder(name) if out is None else out
         folder.mkdir(parents=True, exist_ok=True)
@@ -60,9 +60,7 @@ def claim(out: Path | None, name: str, resume: bool, record: str = RECORD) -> It
         lock = os.open(folder / _LOCK, os.O_RDWR | os.O_CREAT, 0o666)
     except OSError as error:
         cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
-        raise InputError(
-            f"cannot write to {out or 'results'}: {cause}. Choose another --out."
-        ) from None
+        raise InputError(f"cannot write to {home}: {cause}. Choose another --out.") from None
     try:
         require(
             _acquire(lock, fcntl.LOCK_EX), f"another run is live in {folder}. Wait for its end."
@@ -74,7 +72,7 @@ def claim(out: Path | None, name: str, resume: bool, record: str = RECORD) -> It
             yield folder
         except InputError:
             if not taken and not (folder / SUMMARY).exists():
-                _take_back(folder, made if out else [folder])
+                _take_back(folder, made if out else [folder, *made])
             raise
     finally:
         os.close(lock)
@@ -123,9 +121,9 @@ def _holds_run(folder: Path, resume: bool, record: str) -> bool:
 def _new_folder(name: str) -> Path:
     plain = "".join(letter if letter.isalnum() or letter in "-_" else "_" for letter in name)
     stem = f"{plain[:100]}-{time.strftime('%Y%m%d-%H%M%S')}"
-    Path("results").mkdir(exist_ok=True)
+    _RESULTS.mkdir(exist_ok=True)
     for count in itertools.count(1):
-        folder = Path("results", stem if count == 1 else f"{stem}-{count}")
+        folder = _RESULTS / (stem if count == 1 else f"{stem}-{count}")
         with suppress(FileExistsError):
             folder.mkdir()
             break

@@ -17,6 +17,10 @@ _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\x1a": 
 Line = tuple[int, list[str]]
 
 
+class _AmbiguousCommaError(InputError):
+    """It says more than any complaint about reading the commas as separators."""
+
+
 def read_numbers(content: bytes, expected: int, name: str) -> Matrix:
     """The table of numbers, without titles, headers, comments, and a column of labels or indices.
 
@@ -34,13 +38,16 @@ def read_numbers(content: bytes, expected: int, name: str) -> Matrix:
     for separator in [marked] if marked else [",", " "] if "," in text else [" "]:
         try:
             readings.append(_table(_cells(lines, separator), separator, expected, name))
+        except _AmbiguousCommaError:
+            if not readings:
+                raise
         except InputError as error:
             complaints.append(error)
     fitting = [table for table in readings if table.size == expected]
     if fitting:
         return min(fitting, key=lambda table: min(table.shape))
-    if complaints and (not readings or "thousands" in str(complaints[-1])):
-        raise complaints[-1 if readings else 0]
+    if not readings:
+        raise complaints[0]
     return min(readings, key=lambda table: min(table.shape))
 
 
@@ -94,7 +101,7 @@ def _check_commas(cells: list[tuple[int, str]], separator: str, name: str) -> No
     points = any("." in cell for _, cell in cells)
     grouped = separator != ";" and all(_GROUPED.fullmatch(cell) for _, cell in commas)
     if commas and (points or grouped):
-        raise InputError(
+        raise _AmbiguousCommaError(
             f"{name}, line {commas[0][0]}: the comma in {commas[0][1]!r} may mark decimals or"
             " thousands. Save the numbers with decimal points and no other marks."
         )

@@ -1,0 +1,116 @@
+import json
+import os
+import re
+import shutil
+import subprocess
+from html import unescape
+
+import pytest
+from launch import python
+from toy_cases import bowl_case
+
+import pdeopt
+from pdeopt.case_file import Origin
+from pdeopt.cli.main import main
+from pdeopt.results.folder import claim
+from pdeopt.results.wording import estimate_text
+
+NAME = '<img src=x onerror="document.title=1"></script> {body} $\\frac$ é'
+PROBE = """<script>
+const visible = () => [...document.querySelectorAll("#frames img")].filter(i => i.offsetWidth);
+const seen = {title: document.title, heading: document.querySelector("h1").textContent};
+addEventListener("load", () => {
+  seen.broken = [...document.images].filter(image => !image.naturalWidth).length;
+  seen.last = visible().map(image => image.alt);
+  slider.value = 0;
+  slider.dispatchEvent(new Event("input"));
+  seen.first = visible().map(image => image.alt);
+  seen.caption = document.getElementById("caption").textContent;
+  document.body.textContent = JSON.stringify(seen);
+});
+</script>"""
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("report")
+    origin = Origin(bowl_case(folder), (f"name={NAME!r}", "optimizer=bf-svrg"))
+    return pdeopt.run(origin, folder / "run", quiet=True)
+
+
+def test_the_page_gives_the_verdict_first_and_needs_no_other_file(finished):
+    page = (finished.folder / "report.html").read_text()
+    sections = re.findall("<h2>(.*?)</h2>", page)
+    assert sections[:4] == ["Verdict", "Design", "Convergence", "Distribution of the outcome"]
+    assert sections[-2:] == ["Cost and fidelities", "Settings"]
+    for estimate in (finished.initial.objective, finished.objective):
+        assert estimate_text(estimate).replace("+-", "±") in page
+    assert "gradient correlation" in page and "optimizer.low_samples" in page
+    assert all(
+        link.startswith("data:") for link in re.findall(r'<\w[^>]*(?:src|href)="(.{5})', page)
+    )
+    assert "<img src=x" not in page + finished._repr_html_()
+
+
+def test_in_a_browser_the_slider_works_and_the_users_text_stays_text(finished, tmp_path):
+    browser = shutil.which("chromium") or shutil.which("chromium-browser")
+    if browser is None and not os.environ.get("CI"):
+        pytest.skip("Chromium is not installed")
+    page = tmp_path / "page.html"
+    page.write_text((finished.folder / "report.html").read_text() + PROBE)
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-sync --dump-dom"
+    flags += " --disable-background-networking --disable-component-update"
+    flags += " --no-sandbox" * (os.geteuid() == 0)
+    words = [browser, *flags.split(), f"--user-data-dir={tmp_path / 'profile'}", page.as_uri()]
+    shown = subprocess.run(words, capture_output=True, text=True, timeout=120).stdout
+    seen = json.loads(unescape(re.search("<body>(.*)</body>", shown, re.DOTALL)[1]))
+    assert seen["title"] == seen["heading"] == f"{NAME} by bf-svrg"
+    assert seen["broken"] == 0
+    assert seen["first"] == [seen["caption"]] == ["iteration 0, cost 0"]
+    assert seen["last"] == [f"iteration {finished.iterations}, cost {finished.cost:.5g}"]
+
+
+@pytest.mark.parametrize("rows", [0, 1, 5])
+def test_a_live_run_is_reported_as_far_as_it_has_come(finished, tmp_path, rows):
+    folder = shutil.copytree(finished.folder, tmp_path / "run")
+    for name in ("summary.json", "charts.npz", "design.npy", "report.html"):
+        (folder / name).unlink()
+    lines = (folder / "history.csv").read_text().splitlines(keepends=True)
+    (folder / "history.csv").write_text("".join(lines[: rows + 1]) + "6,1")
+    with claim(folder, "", resume=True):
+        assert main(["report", str(folder)]) == 0
+    assert f"Still running after {rows} iteration" in (folder / "report.html").read_text()
+    assert pdeopt.load(folder).status == "interrupted"
+
+
+def test_a_run_loads_and_reports_without_a_solver_or_mpi(finished):
+    source = (
+        "import sys; sys.modules.update(dolfinx=None, petsc4py=None, mpi4py=None)\n"
+        "import pdeopt; from pdeopt.cli.main import main\n"
+        "result = pdeopt.load(sys.argv[1])\n"
+        "assert main(['report', sys.argv[1]]) == 0 and '<img' in result._repr_html_()\n"
+        "print(result.design.size, result.history['cost'][-1], result.summary['cost'])"
+    )
+    printed = python("-c", source, finished.folder).stdout.splitlines()[-1]
+    assert printed == f"3 {finished.cost} {finished.cost}"
+
+
+def test_a_picture_that_cannot_be_drawn_does_not_cost_the_run(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(pdeopt.Solver, "sketch", lambda self, design: 1 / 0)
+    result = pdeopt.run(bowl_case(tmp_path), tmp_path / "run", budget=20, quiet=True)
+    assert result.status == "budget" and (result.folder / "report.html").exists()
+    assert "could not be drawn: division by zero" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "value, error, text",
+    [
+        (1367.234, 11.8, "1367 +- 12"),
+        (0.26812, 0.0183, "0.268 +- 0.018"),
+        (2.34567e-9, 1.2e-12, "2.3457e-09 +- 1.2e-12"),
+        (218.123456, 0.0, "218.1235"),
+        (None, None, "not estimated"),
+    ],
+)
+def test_an_estimate_shows_the_digits_that_its_error_supports(value, error, text):
+    assert estimate_text({"value": value, "standard_error": error}) == text
