@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pdeopt.arrays import Vector
+from pdeopt.model import DesignSpace
 from pdeopt.optimizers.iterates import Iterates
 from pdeopt.optimizers.reading import equalities
 from pdeopt.optimizers.separable import Subproblem
@@ -16,7 +17,13 @@ from pdeopt.problem import Problem
 _FIRST, _FARTHEST, _WIDEN, _NARROW = 0.5, 10.0, 1.2, 0.7
 _NEAREST = 1e-9
 _OF_REACH = 0.9
-K = dict(damp=0.02, noise=0.5, floor=1.0, move=0.2, memory=0.7)
+# Curvature beyond Svanberg's keeps a step in proportion to a slope that is small or noisy.
+_DAMPING_BY_MEAN_SLOPE, _DAMPING_BY_NOISE = 0.02, 0.5
+
+
+def is_density(space: DesignSpace) -> bool:
+    """Whether the design is a field of shares of material."""
+    return space.points is not None and bool((space.lower >= 0).all() and (space.upper <= 1).all())
 
 
 @dataclass
@@ -38,7 +45,7 @@ class Asymptotes:
         span = space.span if space.bounded else np.maximum(space.span, np.abs(point))
         slopes, noise = iterates.gradients, np.sqrt(iterates.power)
         typical = np.outer(np.abs(slopes) @ span, space.weights / (span * space.weights.sum()))
-        damping = K["damp"] * typical + K["noise"] * noise
+        damping = _DAMPING_BY_MEAN_SLOPE * typical + _DAMPING_BY_NOISE * noise
         damping[0] += not damping[0].any()
         sizes = (np.abs(slopes) + damping) @ reach
         sizes[sizes == 0] = 1.0
@@ -63,7 +70,8 @@ class Asymptotes:
         # Noise turns steps round at any reach, so a turn that it can explain narrows nothing.
         weights = np.append(1.0, np.abs(self.multipliers))
         chance = weights @ noise / (weights @ (noise + np.abs(iterates.gradients)) + damping[0])
-        nearest = np.maximum(K["floor"] * chance, _NEAREST)
+        # Densities must stay quick to move as their neighbours change.
+        nearest = np.maximum((1.0 if is_density(space) else 0.02) * chance, _NEAREST)
         self.reach = np.clip(factor * reach, nearest * span, _FARTHEST * span)
         self.last = target - point
         return target

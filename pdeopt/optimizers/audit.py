@@ -10,7 +10,7 @@ import numpy as np
 
 from pdeopt.arrays import Vector
 from pdeopt.evaluator import Evaluator
-from pdeopt.model import HIGH, LOW
+from pdeopt.model import HIGH
 from pdeopt.optimizers.reading import Reading, evaluate_evenly, merit
 from pdeopt.optimizers.sampler import FIRST_SAMPLES, Sampler, rows_of
 from pdeopt.problem import Problem
@@ -48,9 +48,6 @@ class Audit:
         fine, coarse = Reading.of(high, problem), Reading.of(low, problem)
         if fine is None or coarse is None:
             return "misleads"
-        if sampler.level == LOW and sampler.controlled:
-            sampler.moments, sampler.pairs = np.zeros(3), 0
-            sampler.compare(problem, design, high, low)
 
         gain = 0.0
         if self.values is None:

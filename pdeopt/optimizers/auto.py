@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 from pdeopt.evaluator import Evaluator
 from pdeopt.model import HIGH
 from pdeopt.optimizers import optimizer_named
+from pdeopt.optimizers.asymptotes import is_density
 from pdeopt.optimizers.audit import Audit
 from pdeopt.optimizers.base import Optimizer, State
 from pdeopt.optimizers.density_steps import DensitySteps
@@ -21,6 +22,7 @@ from pdeopt.settings import NonNegative
 Stepper = DensitySteps | QuasiNewton
 
 _MOST_FOR_QUADRATICS = 12
+_MOST_FOR_NOISY_SECANTS = 100
 
 
 @dataclass(kw_only=True)
@@ -30,6 +32,8 @@ class AutoState(State):
     sampler: dict[str, Any]
     stepper: dict[str, Any]
     audit: dict[str, Any]
+    heir: dict[str, Any] | None = None
+    """The state of SAM, once that has taken over."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,10 +60,15 @@ class Auto(Optimizer[AutoState]):
         return FIRST_SAMPLES
 
     def for_problem(self, problem: Problem) -> Optimizer:
-        if has_slopes(problem):
+        size, free = problem.space.size, not problem.constraints
+        if problem.gradients == "none" and free and size > _MOST_FOR_QUADRATICS:
+            name = "active-stars"
+        elif not has_slopes(problem):
+            name = "snowpac"
+        elif problem.gradients == "estimate" and free and size > _MOST_FOR_NOISY_SECANTS:
+            name = "sam"
+        else:
             return self
-        few = problem.space.size <= _MOST_FOR_QUADRATICS
-        name = "snowpac" if few or problem.constraints or problem.gradients != "none" else "active-stars"
         return optimizer_named(name).for_problem(problem)
 
     def check(self, problem: Problem) -> None:
@@ -76,6 +85,8 @@ class Auto(Optimizer[AutoState]):
         )
 
     def advance(self, state: AutoState, evaluator: Evaluator) -> AutoState:
+        if state.heir is not None:
+            return _advance_heir(state, evaluator)
         problem = evaluator.problem
         sampler, audit = Sampler(**state.sampler), Audit(**state.audit)
         stepper = _stepper_for(problem)(**state.stepper)
@@ -96,6 +107,8 @@ class Auto(Optimizer[AutoState]):
         if stepper.latest is not None:
             Reading(**stepper.latest).report(state, problem)
         state.converged = sampler.level == HIGH and self._settled(sampler, stepper)
+        if sampler.level == HIGH and isinstance(stepper, QuasiNewton) and stepper.misled:
+            state.heir = {}
         state.log = {
             "level": sampler.level,
             "samples": sampler.samples,
@@ -113,7 +126,17 @@ class Auto(Optimizer[AutoState]):
         return bool(stepper.gain <= self.tolerance * error)
 
 
+def _advance_heir(state: AutoState, evaluator: Evaluator) -> AutoState:
+    """One step of SAM, which corrects biased gradients by the values."""
+    problem = evaluator.problem
+    sam = optimizer_named("sam").for_problem(problem)
+    fresh = sam.start(replace(problem, space=replace(problem.space, start=state.design)))
+    heir = sam.advance(replace(fresh, **(state.heir or {})), evaluator)
+    state.heir = {name: value for name, value in vars(heir).items() if not name.startswith("_")}
+    state.design, state.objective, state.converged = heir.design, heir.objective, heir.converged
+    state.message = "the values contradicted the gradients, so sam took over"
+    return state
+
+
 def _stepper_for(problem: Problem) -> type[Stepper]:
-    space = problem.space
-    density = space.points is not None and (space.lower >= 0).all() and (space.upper <= 1).all()
-    return DensitySteps if density else QuasiNewton
+    return DensitySteps if is_density(problem.space) else QuasiNewton

@@ -10,13 +10,13 @@ import numpy as np
 
 from pdeopt.arrays import Vector
 from pdeopt.evaluator import Evaluator
-from pdeopt.optimizers.asymptotes import K, Asymptotes
-from pdeopt.optimizers.iterates import Iterates
+from pdeopt.optimizers.asymptotes import Asymptotes
+from pdeopt.optimizers.iterates import MOMENTUM, MOVE, PATIENCE, Iterates
 from pdeopt.optimizers.sampler import Sampler
 from pdeopt.problem import Problem
 
 _LEAST_PACE = 1e-8
-D = dict(steps=100)
+_STEPS_PER_DOUBLING = 150
 
 
 @dataclass
@@ -51,7 +51,7 @@ class DensitySteps:
     def gain(self) -> float:
         """What as many steps again could take off the objective, at the latest pace."""
         falls, count = self.iterates["falls"], self.iterates["count"]
-        if count < 10 or self.latest is None:
+        if count < PATIENCE or self.latest is None:
             return math.inf
         pace = float(np.mean(falls))
         return pace * count if pace > _LEAST_PACE * abs(self.latest["values"][0]) else 0.0
@@ -61,12 +61,15 @@ class DensitySteps:
         iterates, asymptotes = Iterates(**self.iterates), Asymptotes(**self.asymptotes)
         self.iterates, self.asymptotes = vars(iterates), vars(asymptotes)
         sampler.redraw(evaluator)
-        if not iterates.observe(problem, sampler.read(evaluator, iterates.point), K["memory"]):
+        inside = (space.lower < iterates.point) & (iterates.point < space.upper)
+        reading = sampler.read(
+            evaluator, iterates.point, lambda rows: rows * inside / space.weights
+        )
+        if not iterates.observe(problem, reading, MOMENTUM):
             return
-        iterates.move(problem, asymptotes.step(problem, iterates, K["move"]))
+        iterates.move(problem, asymptotes.step(problem, iterates, MOVE))
 
         factors = np.append(1.0, asymptotes.multipliers)
-        inside = (space.lower < iterates.point) & (iterates.point < space.upper)
         signal = np.abs(factors @ iterates.gradients) @ inside
         if signal < np.sqrt(factors**2 @ iterates.power) @ inside:
-            sampler.grow(problem, D["steps"])
+            sampler.grow(problem, _STEPS_PER_DOUBLING)

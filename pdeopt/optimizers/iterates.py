@@ -11,9 +11,10 @@ from pdeopt.arrays import Mask, Matrix, Vector
 from pdeopt.optimizers.reading import Reading
 from pdeopt.problem import Problem
 
+MOMENTUM = 0.7
+MOVE = 0.2
 _NOISE_MEMORY = 0.9
-_PATIENCE = 10
-I = dict(avg=10)
+PATIENCE = 10
 
 
 @dataclass
@@ -50,15 +51,15 @@ class Iterates:
     @property
     def restoring(self) -> bool:
         """Whether steps should seek feasibility alone, which noise would otherwise keep away."""
-        return self.overdue >= _PATIENCE and bool(self.power[0].any())
+        return self.overdue >= PATIENCE and bool(self.power[0].any())
 
-    def observe(self, problem: Problem, reading: Reading | None, memory: float) -> bool:
-        """Take in the reading at `point`; the past keeps the weight `memory`. False if it failed."""
+    def observe(self, problem: Problem, reading: Reading | None, momentum: float) -> bool:
+        """Take in the reading at `point`; the past keeps the weight `momentum`. False if it failed."""
         if reading is None:
             self.point = (self.point + self.previous) / 2
             return False
         self.count += 1
-        past = min(memory, 1 - 1 / self.count)
+        past = min(momentum, 1 - 1 / self.count)
         noisy = reading.noise.any(axis=1, keepdims=True)
         change = np.abs(reading.gradients - self.gradients)[1:].max(axis=1)
         self.linear = change <= 1e-12 * np.abs(reading.gradients[1:]).max(axis=1)
@@ -82,10 +83,10 @@ class Iterates:
         step = target - self.previous
         if self._averages(problem):
             # The mean of about the last tenth of the iterates has far less noise than the last.
-            weight = 1.0 if self.overdue else min(1.0, I["avg"] / self.count)
+            weight = 1.0 if self.overdue else min(1.0, 10 / self.count)
             step = weight * (target - self.design)
             self.design = problem.space.clip(self.design + step)
-        self.falls = [*self.falls, abs(float(self.gradients[0] @ step))][-_PATIENCE:]
+        self.falls = [*self.falls, abs(float(self.gradients[0] @ step))][-PATIENCE:]
 
     def _averages(self, problem: Problem) -> bool:
         """A mean of designs keeps an exact constraint only if that is linear."""

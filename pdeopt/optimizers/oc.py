@@ -46,8 +46,8 @@ class OptimalityCriteria(SeparableMethod):
         price = max(np.max(gradients[0] / space.weights), 0.0) * space.weights
         benefit = np.maximum(price - gradients[0], 0.0)
         base = np.maximum(point, _LEAST_BASE * space.span)  # so that 0 can grow again
-        low = np.maximum(space.lower, point - self.move * space.span)
-        high = np.minimum(space.upper, point + self.move * space.span)
+        move = self._move_limits(state, problem, point - iterates.previous) * space.span
+        low, high = np.maximum(space.lower, point - move), np.minimum(space.upper, point + move)
 
         def priced(total: Vector) -> Vector:
             ratio = np.divide(
@@ -65,13 +65,23 @@ class OptimalityCriteria(SeparableMethod):
         )
         unit = usage * (benefit.sum() or 1.0) / (usage.sum() or 1.0)
         if problem.constraints[0].equality:
-            # The multiplier may be negative, so it takes the mass term's price in too.
-            price = np.zeros_like(price)
+            price = np.zeros_like(price)  # the multiplier may be negative, so it takes this in
 
         def excess(log_multiplier: float) -> float:
-            return iterates.values[1] + usage @ (priced(price + np.exp(log_multiplier) * unit) - point)
+            return iterates.values[1] + usage @ (
+                priced(price + np.exp(log_multiplier) * unit) - point
+            )
 
         if excess(-_LOG_RANGE) <= 0:
             return priced(price)
         root = _LOG_RANGE if excess(_LOG_RANGE) >= 0 else brentq(excess, -_LOG_RANGE, _LOG_RANGE)
         return priced(price + np.exp(root) * unit)
+
+    def _move_limits(self, state: SeparableState, problem: Problem, step: Vector) -> Vector:
+        """Without noise, a limit narrows where steps alternate, as under a sharp projection."""
+        turned = (step * state.rule.get("step", 0.0) < 0) & (not problem.random)
+        limits = np.minimum(
+            state.rule.get("limits", self.move) * np.where(turned, 0.7, 1.2), self.move
+        )
+        state.rule = {"step": step, "limits": limits}
+        return limits

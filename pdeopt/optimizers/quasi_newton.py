@@ -8,60 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from pdeopt.arrays import Matrix, Vector
+from pdeopt.arrays import Array, Matrix, Vector
 from pdeopt.evaluator import Evaluator
-from pdeopt.optimizers.quadratic import Curvature, Minimum, minimize_quadratic
-from pdeopt.optimizers.reading import Reading, equalities, merit
-from pdeopt.optimizers.sampler import Sampler
+from pdeopt.optimizers.local_model import LocalModel, step_unit
+from pdeopt.optimizers.quadratic import Minimum
+from pdeopt.optimizers.reading import Reading, merit
+from pdeopt.optimizers.sampler import Response, Sampler
 from pdeopt.optimizers.secants import Secants
 from pdeopt.problem import Problem
 
 # Lengths are in spans of the variables.
 _FIRST_STEP, _FIRST_RADIUS = 0.1, 0.5
 _LEAST_RADIUS, _MOST_RADIUS = 1e-12, 1e12
-_SOLVED, _DROWNED = 1.0, 6.0
+_SOLVED, _DROWNED = 1.0, 6.0  # multiples of what the noise costs
 _READINGS_PER_DOUBLING = 8
-_NOISY=32
-_AVG=3.0
+_NOISY_READINGS_PER_DOUBLING = 64
 _MOST_REJECTIONS = 5
+_MOST_REFUTED = 3
 _QUIET_ROUNDS = 3
-
-
-@dataclass(frozen=True)
-class LocalModel:
-    """The quadratic model at a point. Its steps are in units in which the inner product is plain."""
-
-    problem: Problem
-    reading: Reading
-    curvature: Curvature
-    room: Matrix
-
-    def minimum(
-        self, values: Vector | float = 0.0, gradients: Matrix | float = 0.0, caution: float = 1.0
-    ) -> Minimum:
-        """With the given changes to the reading, and the curvature times `caution`."""
-        return minimize_quadratic(
-            self.curvature * caution,
-            self.reading.values + values,
-            (self.reading.gradients + gradients) * _unit(self.problem),
-            equalities(self.problem),
-            self.room,
-        )
-
-    def energy(self, step: Vector) -> float:
-        return float(step @ (self.curvature @ step) / 2)
-
-    def linear(self, step: Vector) -> Vector:
-        return self.reading.values + self.reading.gradients @ (_unit(self.problem) * step)
-
-    def promise(self, step: Vector, penalties: Vector) -> float:
-        """The fall of the merit function that the model predicts."""
-        ends = self.reading.values, self.linear(step)
-        before, after = (merit(values, penalties, self.problem) for values in ends)
-        return before - after - self.energy(step)
-
-    def length(self, step: Vector) -> float:
-        return float(np.max(np.abs(step) * _unit(self.problem) / self.problem.space.span))
 
 
 @dataclass
@@ -89,7 +53,12 @@ class QuasiNewton:
     radius: float = _FIRST_RADIUS
     rejections: int = 0
     pooled: float = 0.0
-    share: float = 1.0
+    """For how many readings the noise has dominated: `design` is the mean of their last third."""
+    trend: float = math.nan
+    ceiling: float = math.inf
+    """The lowest that the running mean `trend` of the objective has surely been."""
+    refuted: int = 0
+    """How often only the ceiling stopped a step."""
     gained: float = 0.0
     """The merit's fall in this round."""
     gains: list[float] = field(default_factory=list)
@@ -105,11 +74,17 @@ class QuasiNewton:
         self.point = self.design = design
         self.reading = self.latest = None
         self.radius, self.gains = max(self.radius, _FIRST_STEP), []
+        self.pooled, self.trend, self.ceiling, self.refuted = 0.0, math.nan, math.inf, 0
 
     @property
     def gain(self) -> float:
         """What more work could take off the objective."""
         return max(self.gains[-_QUIET_ROUNDS:]) if len(self.gains) >= _QUIET_ROUNDS else math.inf
+
+    @property
+    def misled(self) -> bool:
+        """Whether the values keep contradicting the gradients."""
+        return self.refuted >= _MOST_REFUTED
 
     def advance(self, sampler: Sampler, evaluator: Evaluator) -> None:
         """Take one reading: the first of a round, or one at a trial point."""
@@ -130,11 +105,12 @@ class QuasiNewton:
             scatter = model.energy(model.minimum(here.errors, self.noise).step - minimum.step)
         doubt = scatter + float(np.abs(self.multipliers) @ here.errors[1:])
         drowned = promise < _DROWNED * doubt
-        if drowned and (fresh or not common):
-            sampler.grow(problem, _READINGS_PER_DOUBLING if common else _NOISY)
-        if not common:
-            self.pooled = self.pooled + sampler.samples if drowned else self.pooled / 2
-            self.share = min(1.0, _AVG * sampler.samples / (self.pooled or 1e-9))
+        if common and drowned and fresh:
+            sampler.grow(problem, _READINGS_PER_DOUBLING)
+        elif not common:
+            if drowned or self.rejections:
+                sampler.grow(problem, _NOISY_READINGS_PER_DOUBLING)
+            self.pooled = self.pooled + 1 if drowned else self.pooled / 2
             self._note(max(promise, doubt))
 
         met = here.holds(problem, deviations=0).all()
@@ -153,12 +129,13 @@ class QuasiNewton:
             elif exhausted:
                 sampler.grow(problem, _READINGS_PER_DOUBLING)
         elif not fresh:
-            # Half steps average the noise of successive draws.
-            self._try(sampler, evaluator, model, model.minimum(caution=2) if drowned else minimum)
+            # Half steps average the noise of successive rounds.
+            minimum = model.minimum(caution=2) if drowned and common else minimum
+            self._try(sampler, evaluator, model, minimum)
 
     def _begin_round(self, sampler: Sampler, evaluator: Evaluator) -> bool:
         sampler.redraw(evaluator)
-        reading = sampler.read(evaluator, self.point)
+        reading = sampler.read(evaluator, self.point, self._response(evaluator.problem))
         if reading is None:
             return False
         self._accept(evaluator.problem, self.point, reading)
@@ -166,15 +143,31 @@ class QuasiNewton:
         self.anchor = [self.point, reading.gradients]
         return True
 
+    def _response(self, problem: Problem) -> Response:
+        """The Newton steps for rows of gradients, in the variables that no bound holds."""
+
+        def steps(rows: Array) -> Array:
+            space, secants = problem.space, Secants(**self.secants)
+            margin = np.minimum(self.point - space.lower, space.upper - self.point)
+            held, unit = margin < 1e-6 * space.span, step_unit(problem)
+            secants.level = secants.level or 1.0
+            return unit * secants.curvature(unit.size).inverse(1e6 * secants.level * held)(
+                unit * rows
+            )
+
+        return steps
+
     def _model(self, problem: Problem) -> LocalModel:
         assert self.reading is not None
-        space, unit, reading = problem.space, _unit(problem), Reading(**self.reading)
+        space, unit, reading = problem.space, step_unit(problem), Reading(**self.reading)
         if not self.secants["level"]:
             steepest = np.max(np.abs(reading.gradients[0]) * unit**2 / space.span)
             self.secants["level"] = float(steepest / _FIRST_STEP) or 1.0
         reach = self.radius * space.span
         room = np.clip([space.lower - self.point, space.upper - self.point], -reach, reach)
-        return LocalModel(problem, reading, Secants(**self.secants).curvature(unit.size), room / unit)
+        return LocalModel(
+            problem, reading, Secants(**self.secants).curvature(unit.size), room / unit
+        )
 
     def _try(
         self, sampler: Sampler, evaluator: Evaluator, model: LocalModel, minimum: Minimum
@@ -188,8 +181,8 @@ class QuasiNewton:
         if not common:
             sampler.redraw(evaluator)
         for may_correct in (minimum.consistent, False):
-            point = problem.space.clip(self.point + _unit(problem) * step)
-            there = sampler.read(evaluator, point)
+            point = problem.space.clip(self.point + step_unit(problem) * step)
+            there = sampler.read(evaluator, point, None if common else self._response(problem))
             if there is None or (len(there.failed) > len(here.failed) + sampler.samples / 2):
                 self.radius = length / 4
                 return
@@ -197,6 +190,11 @@ class QuasiNewton:
             errors = np.hypot(here.errors, there.errors) * (not paired)
             gain = before - merit(there.values, self.penalties, problem)
             credit = gain + 2 * errors @ np.append(1.0, self.penalties)
+            if not (common or problem.constraints):
+                # Biased gradients must not lead uphill in steps that each hide in the noise.
+                headroom = self.ceiling + 2 * errors[0] - there.values[0]
+                self.refuted += int(headroom < 0 < credit)
+                credit = min(credit, headroom)
             bend = np.append(0.0, (there.values - model.linear(step))[1:])
             straightened = before - merit(there.values - bend, self.penalties, problem)
             if not (may_correct and credit < 0.1 * promise < straightened):
@@ -222,7 +220,7 @@ class QuasiNewton:
 
     def _learn(self, model: LocalModel, point: Vector, there: Reading, paired: bool) -> None:
         """Take a secant of the Lagrangian. A noisy one is lengthened until it stands out."""
-        secants, unit = Secants(**self.secants), _unit(model.problem)
+        secants, unit = Secants(**self.secants), step_unit(model.problem)
         self.secants, factors = vars(secants), np.append(1.0, self.multipliers)
         step = (point - self.anchor[0]) / unit
         change = factors @ (there.gradients - self.anchor[1]) * unit
@@ -233,16 +231,16 @@ class QuasiNewton:
     def _accept(self, problem: Problem, point: Vector, reading: Reading) -> None:
         self.point, self.reading, self.rejections = point, vars(reading), 0
         if reading.supersedes(self.latest, problem):
-            share = self.share if reading.errors[1:].all() else 1.0
-            self.design, self.latest = self.design + share * (point - self.design), vars(reading)
+            # A mean of designs would not keep an exact constraint.
+            past = max(1 - 3 / (self.pooled or 1), 0.0) * reading.errors[1:].all()
+            self.design = problem.space.clip(point + past * (self.design - point))
+            self.latest = vars(reading)
+        value = reading.values[0]
+        self.trend = value if math.isnan(self.trend) else 0.7 * self.trend + 0.3 * value
+        self.ceiling = min(self.ceiling, max(self.trend, value) + 3 * reading.errors[0])
 
     def _note(self, gain: float) -> None:
         self.gains = [*self.gains, gain][-_QUIET_ROUNDS:]
-
-
-def _unit(problem: Problem) -> Vector:
-    space = problem.space
-    return space.span / np.sqrt(space.weights / space.weights.mean())
 
 
 def _common_samples(problem: Problem) -> bool:

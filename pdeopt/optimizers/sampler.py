@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pdeopt.arrays import Mask, Vector
+from pdeopt.arrays import Array, Mask, Vector
 from pdeopt.evaluator import Batch, Evaluator
 from pdeopt.model import HIGH, LOW
 from pdeopt.optimizers.reading import Reading, batch_samples, evaluate_evenly, risk_terms
 from pdeopt.problem import Problem
 
 FIRST_SAMPLES = 4
-_MOST_LOW_PER_HIGH = 16
+_MOST_LOW_PER_HIGH = 8
 _LEAST_SAVING = 0.2
 _PAIRS_FOR_VERDICT = 9
 _MEMORY = 0.8
+
+Response = Callable[[Array], Array]
 
 
 @dataclass
@@ -42,7 +45,6 @@ class Sampler:
     samples: int = 0
     low_samples: int = 0
     coefficient: float = 0.0
-    unread: bool = False
     spent: float = 0.0
     drawn: int = 0
 
@@ -75,22 +77,27 @@ class Sampler:
 
     def redraw(self, evaluator: Evaluator) -> None:
         """Take fresh samples, split between the fidelities for the least variance at their cost."""
-        self.samples, self.low_samples, self.unread = self.size, 0, True
+        self.samples, self.low_samples = self.size, 0
         if self.level == HIGH and self.controlled:
             price = evaluator.problem.costs[LOW]
-            square = min(np.nan_to_num(self.correlation) ** 2, 0.999)
+            square = float(np.clip(np.nan_to_num(self.correlation), 0.0, 0.999)) ** 2
             best = math.sqrt(square / (price * (1 - square)))
             ratio = 2 ** round(math.log2(min(max(best, 2), _MOST_LOW_PER_HIGH)))
-            saving = 1 - (1 + price * ratio) * (1 - square + square / ratio)
-            self.controlled = bool(saving > _LEAST_SAVING) or self.pairs < _PAIRS_FOR_VERDICT
-            self.low_samples = self.samples * ratio * self.controlled
-            self.coefficient = float(self.moments[1] / (self.moments[2] or math.inf))
+            pays = (1 + price * ratio) * (1 - square + square / ratio) < 1 - _LEAST_SAVING
+            self.controlled = pays or self.pairs < _PAIRS_FOR_VERDICT
+            self.low_samples = self.samples * (ratio if pays else self.controlled)
+            self.coefficient = float(self.moments[1] / self.moments[2]) if pays else 0.0
         count = max(self.samples, self.low_samples)
         self.first = int(evaluator.draw(count, block=count)[0])
         self.drawn += self.samples
 
-    def read(self, evaluator: Evaluator, design: Vector) -> Reading | None:
-        """The drawn samples at a design; None if they failed."""
+    def read(
+        self, evaluator: Evaluator, design: Vector, response: Response | None = None
+    ) -> Reading | None:
+        """The drawn samples at a design; None if they failed.
+
+        With `response`, the steps that given gradients would cause, it also compares the levels.
+        """
         problem, count = evaluator.problem, self.samples
         numbers = self.first + np.append(np.arange(count), np.arange(self.low_samples))
         levels = np.repeat([self.level, LOW], [count, self.low_samples])
@@ -106,9 +113,8 @@ class Sampler:
             return reading
 
         paired = rows_of(low, slice(count))
-        if self.unread:
-            self.compare(problem, design, lead, paired)
-        self.unread = False
+        if response is not None:
+            self._compare(problem, lead, paired, response)
         many, few = Reading.of(low, problem), Reading.of(paired, problem)
         if many is None or few is None:
             return replace(reading, failed=np.flatnonzero(~batch.ok).tolist())
@@ -122,21 +128,21 @@ class Sampler:
             np.flatnonzero(~batch.ok).tolist(),
         )
 
-    def compare(self, problem: Problem, design: Vector, high: Batch, low: Batch) -> None:
-        """Learn from paired gradients, in the variables that no bound holds."""
-        space, both = problem.space, high.ok & low.ok
+    def _compare(self, problem: Problem, high: Batch, low: Batch, response: Response) -> None:
+        """Learn from paired gradients. Noise counts by how far it would move the design."""
+        both = high.ok & low.ok
         self.pairs += high.ok.size - 1
         if both.sum() < 2:
             return
-        margin = np.minimum(design - space.lower, space.upper - design) / space.span
-        scale = (margin > 1e-3) * space.span / np.sqrt(space.weights)
-        shares = [risk_terms(rows_of(batch, both), problem)[2] for batch in (high, low)]
-        noisy = np.ptp(shares[0], axis=0) @ scale > 0
-        h, l = ((rows - rows.mean(axis=0))[:, noisy] * scale for rows in shares)  # noqa: E741
-        if noisy.any():
-            sums = np.array([np.einsum("kjn,kjn->j", a, b) for a, b in ((h, h), (h, l), (l, l))])
+        shares = np.array([risk_terms(rows_of(batch, both), problem)[2] for batch in (high, low)])
+        noise = shares - shares[:, :1]  # exact zeros for an output without noise
+        noise -= noise.mean(axis=1, keepdims=True)
+        sums = np.einsum("akjn,bkjn->jab", noise, response(noise))
+        sums = sums[sums[:, 0, 0] > 0]
+        if sums.size:
             # Each batch and each output counts alike, however large its gradients are.
-            self.moments = _MEMORY * self.moments + np.mean(sums / sums[0], axis=1)
+            batch = np.mean(sums / sums[:, :1, :1], axis=0)
+            self.moments = _MEMORY * self.moments + batch[np.triu_indices(2)]
 
 
 def rows_of(batch: Batch, rows: slice | Mask) -> Batch:

@@ -10,7 +10,7 @@ from pdeopt.arrays import Vector
 from pdeopt.optimizers.quadratic import Curvature
 
 _PAIRS = 30
-_SIGNAL_TO_NOISE = 8.0
+_SIGNAL_TO_NOISE = 4.0
 
 
 @dataclass

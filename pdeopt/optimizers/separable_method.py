@@ -12,7 +12,7 @@ from pdeopt.arrays import Vector
 from pdeopt.errors import require
 from pdeopt.evaluator import Evaluator
 from pdeopt.optimizers.base import Optimizer, State
-from pdeopt.optimizers.iterates import Iterates
+from pdeopt.optimizers.iterates import MOMENTUM, MOVE, Iterates
 from pdeopt.optimizers.reading import Reading, batch_samples, check_measures, evaluate_evenly
 from pdeopt.problem import Problem
 from pdeopt.settings import Count, NonNegative, Positive, Rule
@@ -38,8 +38,8 @@ class SeparableMethod(Optimizer[SeparableState]):
     columns: ClassVar[tuple[str, ...]] = ("change", "violation")
 
     samples: Count | None = None
-    momentum: Momentum = 0.8
-    move: Positive = 0.2
+    momentum: Momentum = MOMENTUM
+    move: Positive = MOVE
     tolerance: NonNegative = 1e-6
 
     @property
