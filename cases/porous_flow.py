@@ -38,5 +38,6 @@ case = Case(
         objective=lambda u, solid, dx: drag(u, u, solid) * dx,
         constraints={"solid": lambda solid, dx: (0.7 - solid) * dx},
     ),
-    budget=150,
+    budget=120,
+    final_samples=10,
 )

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from pdeopt.errors import require
 from pdeopt.fem.sizes import choose_method
-from pdeopt.meshes.cells import CELLS
 from pdeopt.meshes.grids import Box, Interval, Rectangle
 from pdeopt.meshes.mesh import Mesh, MeshMaker
 from pdeopt.model import Footprint, Model, Solver
@@ -26,6 +25,7 @@ if TYPE_CHECKING:
 AnyMesh = MeshMaker | Mesh
 
 _BUILT_IN = ("x", "n", "h", "dx", "ds", "dS", "integral")
+_OVERHEAD = 300  # unknowns that take as long as the fixed part of an evaluation
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,8 +41,8 @@ class PDE(Model):
     unknown u its rate u_t and its last value u_old. Terms of an output that hold dt are summed
     over the steps; the others count at the end.
 
-    `coarse_mesh` is one mesh or several, at a `coarse_cost` that is by default their share of the
-    cells. `quadrature` is the highest degree of integration. `matrix` overrides what is found out
+    `coarse_mesh` is one mesh or several, at a `coarse_cost` that by default follows their
+    unknowns. `quadrature` is the highest degree of integration. `matrix` overrides what is found out
     about the linearized operator, and `petsc_options` are for its KSP.
     """
 
@@ -125,13 +125,13 @@ class PDE(Model):
     def costs(self) -> tuple[float, ...]:
         if self.coarse_cost is not None:
             return (1.0, *_several(self.coarse_cost))
-        sizes = [_size(mesh)[0] for mesh in self.sized_meshes]
+        sizes = [self._footprint(mesh).unknowns for mesh in self.sized_meshes]
         require(
             all(coarse < fine for fine, coarse in zip(sizes, sizes[1:], strict=False)),
-            f"PDE: the meshes have {' and '.join(map(str, sizes))} cells, but each coarse_mesh"
-            " must have fewer than the one before.",
+            f"PDE: the meshes give about {' and '.join(map(str, sizes))} unknowns, but each"
+            " coarse_mesh must have fewer than the one before.",
         )
-        return tuple(size / sizes[0] for size in sizes)
+        return tuple((size + _OVERHEAD) / (sizes[0] + _OVERHEAD) for size in sizes)
 
     @property
     def stages(self) -> int:
@@ -140,21 +140,24 @@ class PDE(Model):
         )
 
     def footprint(self) -> Footprint:
-        sizes = [self._footprint(*_size(mesh)[1:]) for mesh in self.sized_meshes]
+        sizes = [self._footprint(mesh) for mesh in self.sized_meshes]
         return Footprint(sizes[0].unknowns, sum(size.memory for size in sizes))
 
-    def _footprint(self, vertices: int, dimension: int) -> Footprint:
-        nodes = [
+    def _footprint(self, mesh: Mesh | Interval | Rectangle | Box) -> Footprint:
+        """A rough count of the numbers in the mesh, the matrix, its factors and the states."""
+        vertices, dimension = _size(mesh)
+        per_vertex = sum(
             max(u.degree, 1) ** dimension * (dimension if u.vector else 1) for u in self.unknowns
-        ]
-        unknowns = vertices * sum(nodes)
-        row = 3**dimension * sum(nodes) ** 0.75
-        if dimension == 3 and choose_method(unknowns, 3) == "direct" or len(nodes) > 1:
-            fill = 12 * unknowns ** (1 / 3) if dimension == 3 else 8 * math.log2(unknowns)
-        else:
-            fill = 0 if dimension != 2 else 6 * math.log2(unknowns)
+        )
+        unknowns = vertices * per_vertex
+        # Unless told otherwise, a single unknown is taken to give a positive definite matrix.
+        positive = self.matrix == "positive" or (self.matrix == "auto" and len(self.unknowns) == 1)
+        factors = (0.0, 16 * math.log2(unknowns), 30 * unknowns ** (1 / 3))[dimension - 1]
+        if positive and choose_method(unknowns, dimension) == "multigrid":
+            factors = 0.0
+        matrix = 5 * 3**dimension * per_vertex**0.75
         terms = sum(f.terms for f in self.inputs.values() if isinstance(f, RandomField))
-        numbers = unknowns * (60 + 5 * row + fill + self.steps) + vertices * (100 + terms)
+        numbers = unknowns * (30 + matrix + factors + self.steps) + vertices * (100 + terms)
         return Footprint(unknowns, 8.0 * numbers)
 
     def build(self, comm: MPI.Comm) -> Solver:
@@ -167,11 +170,8 @@ def _several(given: Any) -> tuple[Any, ...]:
     return given if isinstance(given, tuple) else (given,)
 
 
-def _size(mesh: Mesh | Interval | Rectangle | Box) -> tuple[int, int, int]:
-    """The numbers of cells, vertices and dimensions."""
+def _size(mesh: Mesh | Interval | Rectangle | Box) -> tuple[int, int]:
+    """The numbers of vertices and dimensions."""
     if isinstance(mesh, Mesh):
-        return len(mesh.cells), len(mesh.points), mesh.dimension
-    counts = _several(mesh.cells)
-    simplex = CELLS[getattr(mesh, "cell_type", "interval")].simplex
-    cells = math.prod(counts) * (math.factorial(len(counts)) if simplex else 1)
-    return cells, math.prod(count + 1 for count in counts), len(counts)
+        return len(mesh.points), mesh.dimension
+    return math.prod(count + 1 for count in _several(mesh.cells)), len(_several(mesh.cells))

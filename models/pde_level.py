@@ -57,6 +57,10 @@ class Level:
             Output(name, formula, self.formulas, clock.summand)
             for name, formula in model.outputs.items()
         ]
+        require(
+            not any(output.holds(clock.dt) for output in self._outputs),
+            "to sum over time, dt must stand inside the form: integral(f * dt * dx).",
+        )
         self._trajectory = Trajectory(Equation(residual, self.u, dirichlet), old, initial, clock)
         self._adjoints = [
             Adjoint(output, residual, self._trajectory, self._channels) for output in self._outputs

@@ -28,7 +28,9 @@ from pdeopt.uncertainty.fields import RandomField
 class PDESolver(Solver):
     def __init__(self, model: PDE, comm: MPI.Comm) -> None:
         self._model = model
-        fine, *coarse = (Domain(mesh, comm, needs_ghosts(model)) for mesh in model.sized_meshes)
+        # Ranks that share a mesh take it from one of them; a lone rank has made its own already.
+        meshes = model.sized_meshes if comm.size == 1 else model.meshes
+        fine, *coarse = (Domain(mesh, comm, needs_ghosts(model)) for mesh in meshes)
         for domain in coarse:
             _require_same_body(fine.data, domain.data)
         self.design = Design(model.design, fine)

@@ -64,7 +64,8 @@ class QuarterPlate:
         self._sensitivity = compile_form(self.shape.derivative(work))
         traction = ufl.dot(far * ufl.FacetNormal(domain.mesh), v) * domain.ds("edge")
         compiled, self._loads = compile_form(traction), []
-        for far.value in _UNIT_LOADS:  # noqa: B020
+        for load in _UNIT_LOADS:
+            far.value = load
             self._loads.append(assemble(compiled, self._work).copy())
         self._design: tuple[bytes, bool] | None = None
         self._solved: dict[int, tuple[Vector, Matrix]] = {}

@@ -12,6 +12,9 @@ from pdeopt.meshes import Box, Interval, Rectangle
 from pdeopt.models import PDE, Field, Parameters, Plate, Shape, Unknown
 from pdeopt.uncertainty import LogNormalField, Normal, Sample, Uniform
 
+YIELD = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}
+"""Ranks that outnumber the cores must not spin through thousands of small messages."""
+
 
 def triangles(nx, ny):
     return Rectangle(cells=(nx, ny), cell_type="triangle")
@@ -27,9 +30,9 @@ def bundled(name, fine, coarse):
 def convection():
     """Unsymmetric, with every kind of design, on meshes that do not nest; the last has 2 cells."""
 
-    def residual(u, v, wind, source, rho, kappa, dx, ds):
-        diffusion = kappa * exp(rho) * dot(grad(u), grad(v))
-        return (diffusion + dot(wind, grad(u)) * v - source * v) * dx + u * v * ds("top")
+    def residual(u, v, wind, source, rho, kappa, h, n, dx, ds):
+        diffusion = (kappa * exp(rho) + h) * dot(grad(u), grad(v))
+        return (diffusion + dot(wind, grad(u)) * v - source * v) * dx + n[1] * u * v * ds("top")
 
     return PDE(
         mesh=triangles(7, 6),

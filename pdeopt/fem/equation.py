@@ -34,7 +34,7 @@ class Equation:
         self._load, self._step = fem.Function(u.function_space), fem.Function(u.function_space)
 
     def prepare(self, kind: Kind | None, options: dict[str, Any]) -> None:
-        """Choose the solver. Without `kind`, the coefficients must hold values of no special kind."""
+        """Choose the solver. Without `kind`, the matrix for the present coefficients decides."""
         if not self.linear:
             self.u.x.array[:] += 1e-3 * np.random.default_rng(0).random(self.u.x.array.size)
             self.u.x.scatter_forward()

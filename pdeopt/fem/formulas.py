@@ -6,7 +6,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import ufl
+from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
@@ -43,7 +45,7 @@ class Formulas:
         self.symbols: dict[str, Any] = {
             "x": ufl.SpatialCoordinate(domain.mesh),
             "n": ufl.FacetNormal(domain.mesh),
-            "h": ufl.CellDiameter(domain.mesh),
+            "h": _diameters(domain),
             **{name: getattr(domain, name) for name in _MEASURES.values()},
         }
 
@@ -107,6 +109,15 @@ def describe(thing: Any) -> str:
     if shape is None:
         return "None" if thing is None else f"a {type(thing).__name__}"
     return f"an expression of shape {shape}" if shape else "an expression without a measure"
+
+
+def _diameters(domain: Domain) -> fem.Function:
+    """Those of the unmoved cells: UFL's own would move with a shape, but have no derivative."""
+    diameters = fem.Function(fem.functionspace(domain.mesh, ("DG", 0)))
+    cells = np.arange(domain.cell_numbers.size, dtype=np.int32)
+    dofs = diameters.function_space.dofmap.list[:, 0]
+    diameters.x.array[dofs] = domain.mesh.h(domain.data.dimension, cells)
+    return diameters
 
 
 def _cause(error: Exception) -> str:

@@ -5,6 +5,7 @@ on the design, or on coordinates that it moves, are differentiated like any othe
 """
 
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,6 @@ from pdeopt.fem.designs import Channels, Sensitivity
 from pdeopt.fem.formulas import Formulas, describe
 from pdeopt.fem.jit import compile_form
 from pdeopt.fem.operators import assemble
-
-_NODAL_FAMILIES = ("P",)
 
 
 @dataclass
@@ -53,20 +52,20 @@ class NodalData:
         """Give a part of the space values on a named part of the mesh, or everywhere."""
         value = self._formulas.call(datum, what) if callable(datum) else datum
         entries = _components(value, test.ufl_shape, what)
-        element = part.ufl_element()
-        if element.family_name not in _NODAL_FAMILIES:
+        if not part.element.interpolation_ident:
             require(
-                all(isinstance(entry, int | float) and entry == 0 for entry in entries),
-                f"{what}: {element.family_name} elements take the value 0 alone. Impose others"
+                all(isinstance(entry, Real) and entry == 0 for entry in entries),
+                f"{what}: this element takes the value 0 alone. Impose others"
                 " weakly, in the residual.",
             )
-            self._claim(self._locate(part, where, what), 0.0)
+            blocks, size = self._locate(part, where, what), part.dofmap.bs
+            self._claim((size * blocks[:, None] + np.arange(size)).ravel(), 0.0)
             return
         dofs, weighted = [], 0
         for index, entry in enumerate(entries):
             if entry is not None:
                 found = self._locate(part.sub(index) if test.ufl_shape else part, where, what)
-                constant = isinstance(entry, int | float)
+                constant = isinstance(entry, Real)
                 self._claim(found, entry if constant else 0.0)
                 if not constant:
                     dofs.append(found)
@@ -138,15 +137,13 @@ class NodalData:
 def _components(value: Any, shape: tuple[int, ...], what: str) -> list[Any]:
     """A number, a scalar expression or None for each component; one number serves for all."""
     size = shape[0] if shape else 1
-    if isinstance(value, int | float):
+    if isinstance(value, Real):
         return [value] * size
     if isinstance(value, tuple | list | np.ndarray) or getattr(value, "ufl_shape", ()):
         entries = list(value)
     else:
         entries = [value]
-    scalar = [
-        e is None or isinstance(e, int | float) or getattr(e, "ufl_shape", 0) == () for e in entries
-    ]
+    scalar = [e is None or isinstance(e, Real) or getattr(e, "ufl_shape", 0) == () for e in entries]
     if value is None or len(entries) != size or not all(scalar):
         wanted = f"a vector of {size} components" if shape else "a scalar"
         given = repr(value) if isinstance(value, tuple | str) else describe(value)

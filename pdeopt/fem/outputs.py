@@ -98,5 +98,5 @@ class Output:
         except (ArithmeticError, ValueError) as error:
             integrals = ", ".join(f"{float(constant):.3g}" for constant in self._integrals)
             raise SolveError(
-                f"{self._what} has no value or no slope where its integrals are {integrals}: {error}"
+                f"{self._what} has no value or slope for the integrals {integrals}: {error}"
             ) from None

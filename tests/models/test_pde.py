@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from launch import script
 from mpi4py import MPI
-from pde_examples import EXAMPLES, near_start, taylor_orders, triangles
+from pde_examples import EXAMPLES, YIELD, near_start, taylor_orders, triangles
 from ufl import dot, exp, grad, pi, sin
 
 from pdeopt import Request
@@ -64,7 +64,7 @@ def test_three_ranks_give_the_outcomes_of_one_and_pass_the_taylor_test(tmp_path)
         if MPI.COMM_WORLD.rank == 0:
             print(json.dumps(found))
     """
-    found = json.loads(script(source, ranks=3, timeout=280).stdout)
+    found = json.loads(script(source, ranks=3, env=YIELD, timeout=280).stdout)
     assert list(found) == list(EXAMPLES)
     for name, (levels, order) in found.items():
         assert order > 1.8, name
@@ -220,4 +220,4 @@ def test_every_field_is_drawn_and_saved(name, fields, tmp_path):
 def test_the_size_of_a_grid_is_told_without_making_it():
     model = replace(EXAMPLES["poisson_control"](), mesh=triangles(10**5, 10**5))
     assert model.footprint().unknowns == (10**5 + 1) ** 2 and model.footprint().memory > 1e13
-    assert EXAMPLES["convection"]().costs == (1.0, 24 / 84, 2 / 84)
+    assert EXAMPLES["convection"]().costs == (1.0, 320 / 356, 304 / 356)

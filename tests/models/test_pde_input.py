@@ -5,7 +5,7 @@ import pytest
 import ufl
 from launch import script
 from mpi4py import MPI
-from pde_examples import EXAMPLES, FAULTS, fault_of, poisson, triangles
+from pde_examples import EXAMPLES, FAULTS, YIELD, fault_of, poisson, triangles
 from ufl import dot, grad
 
 from pdeopt import InputError, Request, SolveError
@@ -45,6 +45,10 @@ SLIPS = {
     "list of 2 displacements": {"design": {"f": Shape((0.0, 0.0), modes=lambda x: [x])}},
     "steps need a duration": {"steps": 3},
     "cannot divide by dt": {"duration": 1.0, "objective": lambda u, dt, dx: u / dt * dx},
+    "inside the form": {
+        "duration": 1.0,
+        "objective": lambda u, dt, dx, integral: dt * integral(u * dx),
+    },
     "the same body": {"coarse_mesh": Rectangle((2.0, 1.0), (2, 2))},
     "must have fewer": {"coarse_mesh": triangles(9, 9)},
     "the field 'flux' must be an expression": {"fields": {"flux": lambda u, dx: u * dx}},
@@ -78,6 +82,7 @@ def test_all_of_three_ranks_raise_the_same_fault():
             assert words in fault_of(words, MPI.COMM_WORLD), words
         """,
         ranks=3,
+        env=YIELD,
     )
 
 

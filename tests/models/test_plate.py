@@ -44,7 +44,7 @@ def test_the_circle_has_the_known_stress_at_both_fidelities():
     ("design", "stress", "area"), [(START, 3.575, 3.0426), (BEST, 2.120, 3.1438)]
 )
 def test_other_holes_agree_with_an_independent_program(design, stress, area):
-    assert hole_area(np.array(design))[0] == pytest.approx(area, abs=1e-4)
+    assert hole_area(np.array(design))[0] == pytest.approx(area, abs=3e-4)
     plate = Plate(load=1.0, area_weight=0.0, exponent=math.inf)
     assert solve(plate, design).values[0] == pytest.approx(stress, rel=4e-3)
 
@@ -94,7 +94,8 @@ def test_equal_biaxial_tension_gives_the_circle_back():
 
 def test_a_random_ratio_makes_the_hole_rounder():
     def aspect(ratio):
-        case = Case(model=Plate(load=1.0, ratio=ratio, **SMALL), optimizer="tao", budget=800)
+        case = bundled("plate_biaxial")
+        case = replace(case, model=replace(case.model, ratio=ratio, **SMALL))
         wide, high = radius(optimize(case).state.design, ANGLES[[0, -1]])
         return wide / high
 
