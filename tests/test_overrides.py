@@ -92,19 +92,21 @@ def test_a_bad_assignment_names_its_cause(assignment, words):
 
 
 def test_descriptions_tell_changed_settings_functions_and_distributions():
-    def model(weight=1.0, deviation=1.0, start=np.zeros(100)):
+    def model(weight=1.0, deviation=1.0, start=0.0):
         def function(x, shift):
             return weight * np.sum(x - shift)
 
         return describe(
-            Simulator(function, start, inputs={"shift": scipy.stats.norm(0, deviation)})
+            Simulator(
+                function, np.full(100, start), inputs={"shift": scipy.stats.norm(0, deviation)}
+            )
         )
 
     assert not list(differences(model(), model()))
     for changed, name in [
         (model(weight=2.0), "function"),
         (model(deviation=2.0), "inputs.shift"),
-        (model(start=np.ones(100)), "start"),
+        (model(start=1.0), "start"),
     ]:
         (line,) = differences(model(), changed)
         assert line.startswith(f"{name} was")

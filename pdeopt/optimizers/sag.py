@@ -24,16 +24,16 @@ class SAG(StochasticGradient):
     name = "sag"
 
     samples: Count | None = None
-    high_samples: Count = 8
+    high_samples: Count | None = None
 
     @property
     def batch_size(self) -> int:
-        return self.high_samples
+        return self.high_samples or min(self.samples or 8, 8)
 
     @property
     def renewed(self) -> dict[int, int]:
         """How many rows each fidelity renews in a step."""
-        return {HIGH: self.high_samples}
+        return {HIGH: self.batch_size}
 
     def validate(self) -> None:
         count = sum(self.renewed.values())
@@ -44,7 +44,10 @@ class SAG(StochasticGradient):
         )
 
     def for_problem(self, problem: Problem) -> "SAG":
-        return replace(self, samples=self._table_rows(problem))
+        """A tail needs a large table, which goes stale unless a quarter is renewed each step."""
+        rows = self._table_rows(problem)
+        high = self.high_samples or (self.batch_size if self.samples else rows // 4)
+        return replace(self, samples=rows, high_samples=high)
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
@@ -94,4 +97,4 @@ class BFSAG(SAG):
 
     @property
     def renewed(self) -> dict[int, int]:
-        return {LOW: self.low_samples, HIGH: self.high_samples}
+        return {LOW: self.low_samples, HIGH: self.batch_size}

@@ -27,6 +27,9 @@ class StochasticState(State):
     estimator: dict[str, Any] = field(default_factory=dict)
     rule: dict[str, Any] = field(default_factory=dict)
     loss: dict[str, Any] = field(default_factory=dict)
+    lost: bool = False
+    """Whether every evaluation at the design has just failed."""
+    last_sound: Vector | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,11 +82,16 @@ class StochasticGradient(Optimizer[StochasticState]):
         """
         batch = evaluator.evaluate(designs, samples, level)
         problem, anchored = evaluator.problem, np.ndim(designs) > 1
+        state.lost = not (batch.ok[0] if anchored else batch.ok.any())
         return loss_gradients(batch, level, problem, self.penalty, state.loss, anchored), batch
 
     def _move(self, state: StochasticState, problem: Problem, direction: Vector) -> None:
-        """Step against the direction by the rule, and project onto the bounds."""
-        space = problem.space
+        """Step against the direction by the rule, within the bounds; or back, out of trouble."""
+        if state.lost:
+            if state.last_sound is not None:
+                state.design = (state.design + state.last_sound) / 2
+            return
+        space, state.last_sound = problem.space, state.design
         rule = RULES[self.rule or self.usual_rule(problem)]
         move = rule(direction / space.weights, state.design, self.step, space, state.rule)
         state.design = space.clip(state.design - move)

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import re
+import unicodedata
 from contextlib import suppress
 
 import numpy as np
@@ -11,8 +12,9 @@ from pdeopt.arrays import Matrix
 from pdeopt.errors import InputError, require
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?|[+-]?(nan|inf)", re.IGNORECASE)
+_LIKE_NUMBER = re.compile(r"[+-]?([.,]?\d|(nan|inf)$)", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\x1a": None})
+_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\x1a": None})
 
 Line = tuple[int, list[str]]
 
@@ -26,7 +28,7 @@ def read_numbers(content: bytes, expected: int, name: str) -> Matrix:
 
     A comma may part numbers or be the decimal mark. The `expected` count decides between the two.
     """
-    text = _decoded(content, name).translate(_TYPOGRAPHY)
+    text = unicodedata.normalize("NFKC", _decoded(content, name)).translate(_TYPOGRAPHY)
     lines = [
         (number, line.strip("[] "))
         for number, full in enumerate(text.splitlines(), start=1)
@@ -78,22 +80,26 @@ def _cells(lines: list[tuple[int, str]], separator: str) -> list[Line]:
 
 
 def _table(rows: list[Line], separator: str, expected: int, name: str) -> Matrix:
-    # Titles and headers end in a word. A word with a digit first is a mistyped number.
-    while rows and not re.match(r"[+-]?[.,]?\d|(nan|inf)$", rows[0][1][-1], re.IGNORECASE):
+    while rows and _is_heading(rows[0][1], separator):
         rows = rows[1:]
     require(rows, f"{name} holds no numbers.")
-    while all(len(cells) > 1 and not re.match(r"[+-]?[.,]?\d", cells[0]) for _, cells in rows):
-        rows = [(number, cells[1:]) for number, cells in rows]
+    # A column without any number holds labels or notes. In a lone row it may be a gap instead.
+    kept = {k for _, cells in rows for k, cell in enumerate(cells) if _LIKE_NUMBER.match(cell)}
+    if len(rows) > 1 or len(kept) == expected:
+        rows = [
+            (n, [cells[k] if k < len(cells) else "" for k in sorted(kept)]) for n, cells in rows
+        ]
     for number, cells in rows:
         for cell in cells:
             require(_NUMBER.fullmatch(cell), f"{name}, line {number}: {cell!r} is not a number.")
-        require(
-            len(cells) == len(rows[0][1]),
-            f"{name}, line {number}: {len(cells)} numbers, after {len(rows[0][1])} on the first.",
-        )
     _check_commas([(n, cell) for n, cells in rows for cell in cells], separator, name)
     table = np.array([[float(cell.replace(",", ".")) for cell in cells] for _, cells in rows])
     return _without_indices(table, expected)
+
+
+def _is_heading(cells: list[str], separator: str) -> bool:
+    words = sum(not _LIKE_NUMBER.match(cell) for cell in cells)
+    return words == len(cells) or (separator == " " and words > 1)
 
 
 def _check_commas(cells: list[tuple[int, str]], separator: str, name: str) -> None:

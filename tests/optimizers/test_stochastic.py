@@ -162,6 +162,14 @@ def test_skipped_failures_do_not_spoil_the_direction(name):
     assert search.design == pytest.approx([1, 1, 1], abs=0.25)
 
 
+@pytest.mark.parametrize("name", ["sgd", "sag", "svrg"])
+def test_a_step_into_a_region_that_fails_is_taken_back(name):
+    model = Simulator(lambda x: (x @ x if x[0] > -1 else np.nan, 2 * x), 4.0, gradient=True)
+    method = optimizer_named(name, rule="adagrad", step=9.0)
+    search = optimize(Case(model, method, 2000, failures=Failures(skip=0.9)))
+    assert search.evaluator.ledger.failed and search.design == pytest.approx([0], abs=0.01)
+
+
 def test_a_zero_gradient_is_convergence():
     search = optimize(Case(bowl(inputs={"shift": 1.0}), Adam(), 100, start=1.0))
     assert search.state.converged and search.iteration == 1

@@ -47,7 +47,8 @@ def test_blas_has_one_thread_unless_the_user_set_a_number(given, expected, monke
     for name in resources.THREAD_VARIABLES:
         monkeypatch.delenv(name, raising=False)
     source = (
-        "import numpy, threadpoolctl, pdeopt.resources as r; r.use_one_thread(); import scipy.linalg;"
+        "import numpy, threadpoolctl, pdeopt.resources as r; r.use_one_thread();"
+        "import scipy.linalg;"
         "print({pool['num_threads'] for pool in threadpoolctl.threadpool_info()})"
     )
     threads = min(expected, len(os.sched_getaffinity(0)))

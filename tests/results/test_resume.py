@@ -101,7 +101,7 @@ def test_a_finished_run_goes_on_with_a_larger_budget_and_else_stays(case, alone,
 
 
 def test_twenty_kills_at_random_moments_lose_nothing(tmp_path):
-    """Each sitting is a fork that sends itself SIGKILL: by a timer, or halfway into a checkpoint."""
+    """Each sitting is a fork that sends itself SIGKILL: by a timer, or within a checkpoint."""
     case = bowl_case(tmp_path, SLOW, "BFSVRG(), budget=4000, checkpoint_seconds=0")
     moments = [random.Random(k).uniform(0.001, 0.06) for k in range(20)]
     source = f"""
