@@ -1,10 +1,10 @@
-"""Half of an MBB beam with a second load of random direction, by bi-fidelity SAG."""
+"""Half of an MBB beam with a second load of random direction, by bi-fidelity SVRG."""
 
 from math import pi
 
 from pdeopt import Case
 from pdeopt.models import Beam, PointLoad
-from pdeopt.optimizers import BFSAG
+from pdeopt.optimizers import BFSVRG
 from pdeopt.uncertainty import Uniform
 
 case = Case(
@@ -15,6 +15,6 @@ case = Case(
         loads=(PointLoad(at=(0.25, 1.0), force=1.0, angle=Uniform(pi / 8, 3 * pi / 8)),),
         mass_weight=0.25,
     ),
-    optimizer=BFSAG(step=0.05, samples=100, low_samples=95, high_samples=5),
+    optimizer=BFSVRG(step=0.05, low_samples=20, high_samples=8, inner_steps=5),
     budget=2000,
 )
