@@ -25,7 +25,8 @@ class ActiveKG(KG):
 
     The subspace holds the directions whose share of the eigenvalues' sum exceeds `threshold`.
     Unless `published`, the gradients are those at the alternatives, and half of these also compete
-    in the second step without being mapped. The other settings are those of `KG`.
+    in the second step without being mapped; and local fits may lay their lengths along the
+    eigenvectors. The other settings are those of `KG`.
     """
 
     threshold: Fraction = 0.05
@@ -46,7 +47,7 @@ class ActiveKG(KG):
             return belief.choose(offered, self.confidence, self.published)
 
         key = f"{window.scope} subspace {basis.shape[1]}"
-        reduced = state.fit(key, full.points @ basis, full.values, np.sqrt(full.variances))
+        reduced = state.fit(key, full.points @ basis, full.values, np.sqrt(full.variances)).process
         actives = self._hypercube(basis, window, rng) if self.published else offered @ basis
         active = actives[np.argmax(knowledge_gradients(reduced, actives, belief.best @ basis)[0])]
 
@@ -55,6 +56,14 @@ class ActiveKG(KG):
         offered[mapped] = inverse_map(offered[mapped], basis, active, window)
         return belief.choose(offered, self.confidence, self.published)
 
+    def axes(self, state: KGState, window: Window) -> Matrix | None:
+        """The last step's eigenvectors, which let the process follow an oblique valley."""
+        if self.published or state.gradients is None or window.scope == "global":
+            return None
+        sizes = np.linalg.norm(state.gradients, axis=1, keepdims=True)
+        vectors = ActiveSubspace.from_gradients(state.gradients / np.maximum(sizes, 1e-300)).vectors
+        return vectors if vectors.shape[1] == state.design.size > 1 else None
+
     def diagnostics(self, state: KGState, problem: Problem) -> list[Panel]:
         if state.gradients is None:
             return []
@@ -62,7 +71,7 @@ class ActiveKG(KG):
         return ActiveSubspace.from_gradients(state.gradients, points, values).panels()
 
     def _hypercube(self, basis: Matrix, window: Window, rng: np.random.Generator) -> Matrix:
-        """A Latin hypercube of active variables, drawn in where no design of the window has them."""
+        """A Latin hypercube of active variables, drawn in where the window has no such design."""
         assert self.alternatives is not None
         centre = (window.lower + window.upper) / 2
         # As wide as the window's own designs spread; its corners reach much farther.

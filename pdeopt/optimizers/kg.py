@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 _LEAST_ANSWERS = 3
 # Below these the local search is over: on fixed samples, and on the true problem.
-_LEAST_SAMPLED_RADIUS, _LEAST_RADIUS = 4e-3, 1e-7
+_LEAST_SAMPLED_RADIUS, _LEAST_RADIUS = 0.03, 1e-7
 
 
 class Window(NamedTuple):
@@ -103,7 +103,9 @@ class KG(ValueBased[KGState]):
         window = self._window(state)
         local = window.scope == "local"
         rows = nearby_rows(state) if local else spread_rows(state)
-        evidence = Evidence.fit(state, rows, window.scope, warped=not self.published)
+        evidence = Evidence.fit(
+            state, rows, window.scope, not self.published, self.axes(state, window)
+        )
 
         belief = evidence.belief(state, problem)
         points = [self.choose(state, belief, window, rng)]
@@ -127,7 +129,7 @@ class KG(ValueBased[KGState]):
         return belief.choose(self.offer(belief, window, rng), self.confidence, self.published)
 
     def offer(self, belief: Belief, window: Window, rng: np.random.Generator) -> Matrix:
-        """A Latin hypercube; unless `published`, half gives way to a cloud about a likely optimum."""
+        """A Latin hypercube; unless `published`, half is a cloud about the mean's optimum."""
         assert self.alternatives is not None
         lower, upper, scope = window
         points = latin_hypercube(rng, self.alternatives, lower, upper)
@@ -141,6 +143,10 @@ class KG(ValueBased[KGState]):
             optimum + sizes * rng.standard_normal((count, lower.size)), lower, upper
         )
         return points
+
+    def axes(self, state: KGState, window: Window) -> Matrix | None:
+        """Directions to try for the objective's lengths, besides those of the variables."""
+        return None
 
     def _window(self, state: KGState) -> Window:
         centre = state.points[state.best]
@@ -184,7 +190,7 @@ class KG(ValueBased[KGState]):
     def _crown(
         self, state: KGState, problem: Problem, rows: Indices, new: Indices, fit: Evidence | None
     ) -> None:
-        """Make the best of the rows that is likely feasible the answer, or else the least violated."""
+        """Answer with the best row that is likely feasible, or else the least violated."""
         rows = np.intersect1d(rows, state.answered)
         if not rows.size:
             return
@@ -217,7 +223,7 @@ class KG(ValueBased[KGState]):
         if moved > state.radius / 2:
             state.radius = min(1.5 * state.radius, 0.5)
         elif moved < state.radius / 20 and not drowned:
-            state.radius *= 0.5 ** min(self.batch / max(2, state.design.size / 2), 1.0)
+            state.radius *= 0.75 ** min(self.batch / (state.design.size + 1), 1.0)
         if (
             state.radius < _LEAST_SAMPLED_RADIUS
             and self.samples_grow(problem)
@@ -237,7 +243,7 @@ class KG(ValueBased[KGState]):
             state.values[:0],
             state.errors[:0],
         )
-        state.radius = self.radius / 4
+        state.radius = self.radius / 2
 
 
 def _designs(points: Matrix, problem: Problem) -> Matrix:

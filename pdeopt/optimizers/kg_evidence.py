@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,17 @@ if TYPE_CHECKING:
 MOST_POINTS = 250
 # A design is likely feasible if its constraints hold by so many standard deviations.
 LIKELY = 2.0
-_FRESH_FIT_EVERY = 12
+_FRESH_FIT_EVERY = 15
+# The warp's scale, in medians of the values' distance from its centre.
+_STRETCHES = (2.0, 30.0)
+
+
+class Fitted(NamedTuple):
+    """A process for warped values, and the log likelihood that it gives the values themselves."""
+
+    process: GaussianProcess
+    warp: Warp
+    likelihood: float
 
 
 @dataclass(kw_only=True)
@@ -36,6 +46,7 @@ class KGState(ValueState):
     radius: float
     """Half the side of the box about the best point in which local steps search."""
     hyperparameters: dict[str, Vector] = field(default_factory=dict)
+    stretches: dict[str, float] = field(default_factory=dict)
     fits: dict[str, int] = field(default_factory=dict)
     gradients: Matrix | None = None
     """For active-kg: those that gave the latest subspace."""
@@ -44,18 +55,37 @@ class KGState(ValueState):
     def answered(self) -> Indices:
         return np.flatnonzero(np.isfinite(self.values[:, 0]))
 
-    def fit(self, key: str, points: Matrix, values: Vector, errors: Vector) -> GaussianProcess:
-        """Refit from the last hyperparameters of this key; now and then try a fresh start too."""
+    def fit(
+        self,
+        key: str,
+        points: Matrix,
+        values: Vector,
+        errors: Vector,
+        centre: float | None = None,
+        axes: Matrix | None = None,
+    ) -> Fitted:
+        """Refit from this key's last hyperparameters; now and then also afresh, with each warp.
+
+        The values are warped about `centre`, if that is given.
+        """
         count, start = self.fits.get(key, 0), self.hyperparameters.get(key)
-        tries = [] if start is None else [(start, 4)]
-        tries += [(None, 30)] if count % _FRESH_FIT_EVERY == 0 or count in (2, 5) else []
-        found = (
-            GaussianProcess.fit(points, values, errors**2, first, iterations=most, learn_noise=True)
-            for first, most in tries
-        )
-        process = max(found, key=lambda process: process.log_likelihood)
-        self.fits[key], self.hyperparameters[key] = count + 1, process.hyperparameters
-        return process
+        usual = 0.0 if centre is None else float(np.median(np.abs(values - centre)))
+        tries: list[tuple[float, Vector | None, int]] = []
+        if start is not None:
+            tries.append((self.stretches[key], start, 4))
+        if count % _FRESH_FIT_EVERY == 0 or count in (2, 6):
+            tries += [(stretch, None, 20) for stretch in _STRETCHES[: 2 if usual else 1]]
+        found = []
+        for stretch, first, most in tries:
+            warp = Warp(centre or 0.0, stretch * usual or np.inf)
+            slopes = warp.slope(values)
+            data = points, warp(values), (errors * slopes) ** 2, first
+            process = GaussianProcess.fit(*data, iterations=most, learn_noise=True, axes=axes)
+            likelihood = process.log_likelihood + float(np.log(slopes).sum())
+            found.append((Fitted(process, warp, likelihood), stretch))
+        best, self.stretches[key] = max(found, key=lambda entry: entry[0].likelihood)
+        self.fits[key], self.hyperparameters[key] = count + 1, best.process.hyperparameters
+        return best
 
 
 @dataclass(frozen=True)
@@ -68,26 +98,32 @@ class Evidence:
     """Above 0 where evaluations tend to fail."""
 
     @classmethod
-    def fit(cls, state: KGState, rows: Indices, scope: str, warped: bool) -> Evidence:
+    def fit(
+        cls, state: KGState, rows: Indices, scope: str, warped: bool, axes: Matrix | None
+    ) -> Evidence:
+        """With `axes`, the objective's lengths lie along these if that explains it better."""
         failed = np.isnan(state.values[rows, 0])
         good = rows[~failed]
         processes, warps = [], []
         for output, (values, errors) in enumerate(
             zip(state.values[good].T, state.errors[good].T, strict=True)
         ):
-            centre = 0.0 if output else float(values.min())
-            usual = float(np.median(np.abs(values - centre))) if warped else 0.0
-            warp = Warp(centre, 2 * usual or np.inf)
-            data = state.points[good], warp(values), errors * warp.slope(values)
-            processes.append(state.fit(f"{scope} {output}", *data))
-            warps.append(warp)
+            centre = None if not warped else 0.0 if output else float(values.min())
+            data = state.points[good], values, errors, centre
+            fitted = state.fit(f"{scope} {output}", *data)
+            if axes is not None and not output:
+                turned = state.fit(f"{scope} turned", *data, axes)
+                # The axes were drawn from the same data, so they have to win by a margin.
+                fitted = turned if turned.likelihood > fitted.likelihood + len(axes) / 2 else fitted
+            processes.append(fitted.process)
+            warps.append(fitted.warp)
         if not failed.any():
             return cls(processes, warps, None)
         # Trying a failed point again teaches nothing, so the objective counts as known there.
         lost = state.points[rows[failed]]
         processes[0] = processes[0].with_points(lost, processes[0].mean(lost))
         signs = state.points[rows], np.where(failed, 1.0, -1.0), np.zeros(rows.size)
-        return cls(processes, warps, state.fit(f"{scope} failure", *signs))
+        return cls(processes, warps, state.fit(f"{scope} failure", *signs).process)
 
     def belief(self, state: KGState, problem: Problem) -> Belief:
         best = state.points[state.best]
@@ -127,7 +163,7 @@ def nearby_rows(state: KGState) -> Indices:
     distances = np.linalg.norm(state.points - state.points[state.best], axis=1)
     order = np.argsort(distances, kind="stable")
     size = state.points.shape[1]
-    enough = np.searchsorted(np.cumsum(np.isfinite(state.values[order, 0])), 8 * size + 4) + 1
+    enough = np.searchsorted(np.cumsum(np.isfinite(state.values[order, 0])), 12 * size) + 1
     inside = np.sum(distances <= state.radius * np.sqrt(size))
     return _at_most(state, order[: max(enough, inside)])
 

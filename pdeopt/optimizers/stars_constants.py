@@ -1,4 +1,4 @@
-"""The two constants of STARS, measured along lines: the noise, and the gradient's Lipschitz bound."""
+"""The constants of STARS, measured along lines: the noise, and the Lipschitz constant L_1."""
 
 import math
 from collections.abc import Callable

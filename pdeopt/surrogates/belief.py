@@ -67,7 +67,7 @@ class Belief:
     feasible: bool = True
 
     def choose(self, alternatives: Matrix, confidence: float, plain: bool) -> Vector:
-        """The alternative of largest knowledge gradient among those with mu - confidence sigma <= 0.
+        """The largest knowledge gradient's alternative, where mu - confidence sigma <= 0.
 
         Unless `plain`, the answer must be an evaluated design: so an alternative also earns what
         its mean promises over the best one, and all it earns counts by its chance to be feasible.
@@ -92,7 +92,7 @@ class Belief:
         return alternatives[np.argmax(gains)]
 
     def expecting(self, point: Vector) -> Belief:
-        """The belief if the point turned out as predicted; the rest of a batch then goes elsewhere."""
+        """The belief if the point turned out as predicted, so that a batch spreads out."""
 
         def told(process: GaussianProcess) -> GaussianProcess:
             noise = np.median(process.variances)

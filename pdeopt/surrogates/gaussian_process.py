@@ -22,12 +22,19 @@ class GaussianProcess:
     k(x, x') = signal exp(-|(x - x') / lengths|^2 / 2). `hyperparameters` (n + 2,) holds the
     logarithms of the lengths, of the signal's variance and of a noise variance that all points
     share, each in the data's own units. `variances` is the known noise of each point, which adds to
-    that. The prior mean, `level`, is the most likely constant.
+    that. The prior mean, `level`, is the most likely constant. The lengths lie along the columns
+    of the orthogonal matrix `axes`, by default along the inputs.
     """
 
     def __init__(
-        self, points: Matrix, values: Vector, hyperparameters: Vector, variances: ArrayLike = 0.0
+        self,
+        points: Matrix,
+        values: Vector,
+        hyperparameters: Vector,
+        variances: ArrayLike = 0.0,
+        axes: Matrix | None = None,
     ) -> None:
+        self.axes = axes
         self.points, self.values, self.hyperparameters = points, values, hyperparameters
         self.lengths = np.exp(hyperparameters[:-2])
         self.signal, self.noise = (float(entry) for entry in np.exp(hyperparameters[-2:]))
@@ -50,6 +57,7 @@ class GaussianProcess:
         *,
         iterations: int = 40,
         learn_noise: bool | None = None,
+        axes: Matrix | None = None,
     ) -> GaussianProcess:
         """Choose the hyperparameters by marginal likelihood, under a weak prior on the lengths.
 
@@ -58,10 +66,11 @@ class GaussianProcess:
         """
         learn = variances is None if learn_noise is None else learn_noise
         known = np.asarray(0.0 if variances is None else variances, dtype=float)
-        usual, lower, upper = _ranges(points, values, known, learn)
+        turned = points if axes is None else points @ axes
+        usual, lower, upper = _ranges(turned, values, known, learn)
 
         def loss(offsets: Vector) -> tuple[float, Vector]:
-            process = cls(points, values, usual + offsets, known)
+            process = cls(turned, values, usual + offsets, known)
             common = offsets[:-2].mean()
             own = (offsets[:-2] - common) / _OWN_DOUBT
             prior = (own @ own + (common / _COMMON_DOUBT) ** 2) / 2
@@ -79,7 +88,7 @@ class GaussianProcess:
             bounds=np.column_stack([lower, upper]),
             options={"maxiter": iterations, "maxls": 8, "ftol": 1e-5, "gtol": 1e-2},
         )
-        return cls(points, values, usual + found.x, known)
+        return cls(points, values, usual + found.x, known, axes)
 
     def with_points(
         self, points: Matrix, values: Vector, variances: ArrayLike = 0.0
@@ -90,11 +99,12 @@ class GaussianProcess:
             np.concatenate([self.values, values]),
             self.hyperparameters,
             np.concatenate([self.variances, np.broadcast_to(variances, len(values))]),
+            self.axes,
         )
 
     def kernel(self, first: Matrix, second: Matrix) -> Matrix:
         """The prior covariance between two sets of points."""
-        matrix = cdist(first / self.lengths, second / self.lengths, "sqeuclidean")
+        matrix = cdist(self._scaled(first), self._scaled(second), "sqeuclidean")
         # Far entries would be subnormal numbers, which slow every later product.
         np.minimum(matrix, 200.0, out=matrix)
         matrix *= -0.5
@@ -150,7 +160,7 @@ class GaussianProcess:
         excess.flat[:: len(excess) + 1] += np.diag(triangle)
         trace = np.trace(excess)
         excess *= self._kernel
-        scaled = (self.points - self.points.mean(axis=0)) / self.lengths
+        scaled = self._scaled(self.points - self.points.mean(axis=0))
         sums = excess.sum(axis=1)
         by_length = sums @ scaled**2 - np.sum(scaled * (excess @ scaled), axis=0)
         by_signal = sums.sum() + _JITTER * self.signal * trace
@@ -165,7 +175,12 @@ class GaussianProcess:
 
     def _slopes(self, terms: Matrix, points: Matrix) -> Matrix:
         """The gradient of each row's sum, where entry j is a multiple of k(x, x_j)."""
-        return (terms @ self.points - terms.sum(axis=1)[:, None] * points) / self.lengths**2
+        pulls = terms @ self.points - terms.sum(axis=1)[:, None] * points
+        slopes = self._scaled(pulls) / self.lengths
+        return slopes if self.axes is None else slopes @ self.axes.T
+
+    def _scaled(self, points: Matrix) -> Matrix:
+        return (points if self.axes is None else points @ self.axes) / self.lengths
 
 
 def _cholesky(kernel: Matrix, noise: Vector, signal: float) -> Matrix:

@@ -54,6 +54,16 @@ def test_every_gradient_passes_the_taylor_test(process):
     assert taylor_test(likelihood, HYPERPARAMETERS, slope, rng.standard_normal(5)).passed
 
 
+def test_axes_turn_the_kernel(process):
+    axes = np.linalg.qr(np.random.default_rng(5).standard_normal((3, 3)))[0]
+    points, new = process.points, np.full((1, 3), 0.4)
+    turned = GaussianProcess(
+        points @ axes.T, process.values, HYPERPARAMETERS, process.variances, axes
+    )
+    assert turned.mean(new @ axes.T) == pytest.approx(process.mean(new))
+    assert turned.gradient(new @ axes.T) == pytest.approx(process.gradient(new) @ axes.T)
+
+
 def test_further_points_give_the_posterior_of_all(process):
     points, values, variances = process.points, process.values, process.variances
     first = GaussianProcess(points[:20], values[:20], HYPERPARAMETERS, variances[:20])
