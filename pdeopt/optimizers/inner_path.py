@@ -8,7 +8,6 @@ from scipy.optimize import minimize
 from pdeopt.arrays import Vector
 from pdeopt.surrogates.interpolation import Quadratics
 
-_MARGIN = 1e-9  # keeps SLSQP's own tolerance from putting a step outside a linear constraint
 _OVERSHOOT = 0.1
 
 
@@ -16,10 +15,14 @@ class InnerPath:
     """The steps with |s| <= 1, lower <= s <= upper and m_i(s) + path_i |s|^2 <= max(m_i(0), 0).
 
     `models` holds the objective, then the constraints. The term in |s|^2 bends each constraint
-    inward, so that a step along the model's boundary stays inside the true one.
+    inward, so that a step along the model's boundary stays inside the true one. The solver's
+    `precision`, a share of each model's variation, is kept as a margin too.
     """
 
-    def __init__(self, models: Quadratics, path: Vector, lower: Vector, upper: Vector) -> None:
+    def __init__(
+        self, models: Quadratics, path: Vector, lower: Vector, upper: Vector, precision: float
+    ) -> None:
+        self._precision = precision
         self.models, self._objective, self._constraints = models, models[:1], models[1:]
         bend = 2 * path[:, None, None] * np.eye(lower.size)
         self._bent = Quadratics(
@@ -54,7 +57,7 @@ class InnerPath:
         goal, reach = -_OVERSHOOT * self._no_worse, self._bent.variation
         if (self._bent.constants < reach).all():
             step = self._descend(self._objective, goal)
-            if (self._bent(step) <= goal / 2 + 1e3 * _MARGIN * reach).all():
+            if (self._bent(step) <= goal / 2 + 10 * self._precision * reach).all():
                 return step
         scaled = self._constraints / units
 
@@ -91,7 +94,7 @@ class InnerPath:
             near = self._bent.constants + reach > limits
             bent = self._bent[near] / -reach[near]
             room = Quadratics(
-                np.append(1.0, bent.constants + limits[near] / reach[near] - _MARGIN),
+                np.append(1.0, bent.constants + limits[near] / reach[near] - self._precision),
                 np.vstack([room.gradients, bent.gradients]),
                 np.vstack([room.hessians, bent.hessians]),
             )
@@ -107,7 +110,7 @@ class InnerPath:
             method="SLSQP",
             bounds=np.column_stack([self._lower, self._upper]),
             constraints={"type": "ineq", "fun": room, "jac": room.jacobian},
-            options={"ftol": _MARGIN, "maxiter": 50},
+            options={"ftol": self._precision, "maxiter": 50},
         ).x
         if not np.isfinite(step).all():
             return start

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pdeopt.arrays import Indices, Matrix, Vector
+from pdeopt.arrays import Indices, Mask, Matrix, Vector
 from pdeopt.errors import RunError
 from pdeopt.optimizers.base import State
 from pdeopt.optimizers.inner_path import InnerPath
@@ -73,7 +73,7 @@ class Region:
 
     @property
     def noisy(self) -> bool:
-        return bool(self.state.doubts[self.state.centre].any())
+        return bool(self.state.doubts[self.state.centre, self._relevant(self.state.nodes)].any())
 
     @property
     def standard_errors(self) -> Matrix:
@@ -125,7 +125,7 @@ class Region:
         state = self.state
         models = self._interpolation().fit(state.values[state.nodes])
         path = state.path * state.radius**2 * self.scales[1:]
-        return InnerPath(models, path, *self._box())
+        return InnerPath(models, path, *self._box(), 1e-6 if self.noisy else 1e-9)
 
     def try_step(self, step: Vector) -> int | None:
         """Evaluate and smooth. Returns the new point's number, or None if it failed."""
@@ -156,9 +156,8 @@ class Region:
     def resize(self, factor: float) -> None:
         """Scale the radius, but not below the noise floor lambda sqrt(e_max)."""
         state = self.state
-        floor = self.method.noise_floor * math.sqrt(
-            np.max(state.doubts[state.centre] / self.scales)
-        )
+        errors = (state.doubts[state.centre] / self.scales)[self._relevant(state.nodes)]
+        floor = self.method.noise_floor * math.sqrt(errors.max())
         if not self.method.published:
             floor = min(floor, 1.4 * state.radius, 1.0)
         state.radius = min(self._largest, max(factor * state.radius, floor))
@@ -195,6 +194,13 @@ class Region:
         if spare and not self.method.published:
             self.add_node(spare[0], as_centre=False)
         return None not in found[: len(places)]
+
+    def _relevant(self, rows: list[int]) -> Mask:
+        """The objective, and the constraints that are not far from binding at these points."""
+        raw, errors = self.state.raw[rows], self.standard_errors[rows]
+        relevant = np.max(raw + 4 * errors, axis=0) + np.ptp(raw, axis=0) > 0
+        relevant[0] = True
+        return relevant | self.method.published
 
     def _first_centre(self) -> Vector:
         """The start, or if that fails a random point ever further from it."""
@@ -261,7 +267,7 @@ class Region:
     def _smooth(self, targets: list[int]) -> None:
         """Renew the values at the targets, from a Gaussian process for each noisy output."""
         state, method, size = self.state, self.method, self.space.size
-        if method.smoothing == "none" or not self.noisy:
+        if method.smoothing == "none" or not state.doubts[state.centre].any():
             return
         distances = np.linalg.norm(state.points - state.points[state.centre], axis=1)
         nearest = np.argsort(distances, kind="stable")[:_MOST_SMOOTHED]
@@ -278,7 +284,7 @@ class Region:
         if refit:
             state.fitted_at = len(state.points)
         values, doubts, errors = state.values.copy(), state.doubts.copy(), self.standard_errors
-        for output in np.flatnonzero(errors[near].any(axis=0)):
+        for output in np.flatnonzero(errors[near].any(axis=0) & self._relevant(targets)):
             raw, variances = state.raw[near, output], errors[near, output] ** 2
             if not method.published:  # an error from few samples is itself noisy
                 variances = (variances + variances.mean()) / 2

@@ -64,13 +64,13 @@ class RiskMeasure(Settings, ABC):
         """The measure of the values, which come in independent blocks of `block`."""
         value, parts = self.error_parts(values, block)
         good = _finite(values)
-        error = max(float(np.linalg.norm(parts)), self.least_error(good) if good.size > 1 else 0.0)
+        error = max(math.sqrt(parts @ parts), self.least_error(good) if good.size > 1 else 0.0)
         return Estimate(value, error, good.size)
 
     def error_parts(self, values: Vector, block: int = 1) -> tuple[float, Vector]:
         """The estimate, and each block's part of its error: their norm is the standard error."""
         good = np.isfinite(values)
-        blocks = np.flatnonzero(good) // block
+        blocks = good.nonzero()[0] // block
         size = max(-(-len(values) // block), 1)
         if not blocks.size:
             return math.nan, np.full(size, np.nan)
@@ -347,7 +347,7 @@ def _moments(values: Vector) -> tuple[float, float, float]:
     size = values.size
     if size < 2:
         return float(values[0]) if size else math.nan, 0.0, 1.0
-    mean = float(values.mean())
+    mean = float(values.sum()) / size
     centred = values - mean
     variance = float(centred @ centred) / (size - 1)
     return (

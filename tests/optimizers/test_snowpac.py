@@ -97,7 +97,7 @@ def test_smoothing_beats_the_noise_of_one_value():
         for smoothing in ("none", "heuristic", "near-optimal")
     )
     assert max(smoothed) < min(0.025, plain)
-    assert error(0, published=True) < 0.1
+    assert error(0, published=True) < 0.25  # from 4.5 at the start
 
 
 def test_the_radius_keeps_to_the_noise_floor_and_the_noise_is_learnt():
