@@ -47,9 +47,10 @@ class InnerPath:
 
         def merit(step: Vector) -> tuple[float, Vector]:
             values = violated(step)
-            return values @ (values + radius), (2 * values + radius) @ violated.jacobian(step)
+            slope = (2 * values + radius) @ violated.jacobian(step)
+            return float(values @ (values + radius)), slope
 
-        size = (2 * violated.constants + radius) @ violated.variation
+        size = float((2 * violated.constants + radius) @ violated.variation)
         return self._solve(merit, size, self._no_worse)
 
     def restoration(self, units: Vector) -> Vector:
@@ -66,7 +67,7 @@ class InnerPath:
             return excess @ excess / 2, excess @ scaled.jacobian(step)
 
         excess = self._no_worse / units
-        return self._solve(merit, excess @ np.minimum(scaled.variation, excess), None)
+        return self._solve(merit, float(excess @ np.minimum(scaled.variation, excess)), None)
 
     def _descend(self, model: Quadratics, limits: Vector) -> Vector:
         gradient, hessian = model.gradients[0], model.hessians[0]

@@ -284,7 +284,7 @@ class Region:
         if refit:
             state.fitted_at = len(state.points)
         values, doubts, errors = state.values.copy(), state.doubts.copy(), self.standard_errors
-        for output in np.flatnonzero(errors[near].any(axis=0) & self._relevant(targets)):
+        for output in np.flatnonzero(errors[near].any(axis=0) & self._relevant(targets)).tolist():
             raw, variances = state.raw[near, output], errors[near, output] ** 2
             if not method.published:  # an error from few samples is itself noisy
                 variances = (variances + variances.mean()) / 2

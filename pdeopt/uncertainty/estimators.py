@@ -92,6 +92,11 @@ class SamplingEstimator(Estimator):
         return next((level, len(part)) for level, part in enumerate(self.plan()) if len(part))
 
     @property
+    def fewest(self) -> int:
+        """The size of the smallest set of samples that a measure is taken of."""
+        return self.finest[1]
+
+    @property
     def block(self) -> int:
         """The number of samples in a block."""
         if self.scheme in ("random", "antithetic"):
@@ -108,8 +113,7 @@ class SamplingEstimator(Estimator):
         require_levels(problem, len(self.plan()))
         if not problem.random:
             return
-        fewest = min(len(part) for part in self.plan() if len(part))
-        max(problem.risks, key=lambda risk: risk.least_samples).require_samples(fewest)
+        max(problem.risks, key=lambda risk: risk.least_samples).require_samples(self.fewest)
         require(
             problem.repeatable or not self.common,
             "common random numbers need a model whose noise the sample's number fixes, and this"
@@ -186,7 +190,7 @@ class MonteCarlo(SamplingEstimator):
         return f"MonteCarlo(samples={self.samples})"
 
     def plan(self) -> list[Indices]:
-        return [np.arange(0)] * self.level + [np.arange(self.samples)]
+        return [np.arange(count) for count in [0] * self.level + [self.samples]]
 
     def combine(self, risk: RiskMeasure, table: Matrix) -> tuple[float, Vector]:
         return risk.error_parts(table[self.level], self.block)

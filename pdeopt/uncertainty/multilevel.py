@@ -49,6 +49,10 @@ class LevelEstimator(SamplingEstimator):
     def finest(self) -> tuple[int, int]:
         return 0, self.samples[0]
 
+    @property
+    def fewest(self) -> int:
+        return min(filter(None, self.samples))
+
     def allocate(
         self, evaluator: Evaluator, design: Vector, budget: float, pilot: int | None = None
     ) -> SamplingEstimator:
@@ -163,7 +167,7 @@ class Multilevel(LevelEstimator):
     """
 
     def plan(self) -> list[Indices]:
-        plan = [np.arange(0)] * len(self.samples)
+        plan: list[Indices] = [np.arange(0)] * len(self.samples)
         finer = np.arange(0)
         for level, (first, last) in zip(self.levels, self._ranges(), strict=True):
             plan[level] = np.concatenate([finer, np.arange(first, last)])

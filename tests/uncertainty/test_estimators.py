@@ -159,7 +159,7 @@ def test_an_estimate_costs_what_it_says_and_ignores_the_coarse_bias(kind, few, m
         (lambda: Multifidelity((100, 10)), "must grow"),
         (lambda: Multilevel((0, 10)), "cannot be 0"),
         (lambda: Multilevel((5, 10, 20)).check(judge().problem), "has 2 levels, not 3"),
-        (lambda: Multilevel((5, 100)).check(judge(risk=CVaR()).problem), "at least 80 samples"),
+        (lambda: Multilevel((100, 5)).check(judge(risk=CVaR()).problem), "at least 80 samples"),
         (lambda: Multifidelity().allocate(judge(None, risk=Mean()), HERE[0], 99), "no low fidel"),
         (lambda: Multifidelity().allocate(judge(risk=CVaR()), HERE[0], 99), "at least 162"),
     ],
