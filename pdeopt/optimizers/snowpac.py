@@ -34,6 +34,7 @@ class SNOWPAC(Optimizer[SNOWPACState]):
     `estimator` gives the values and their errors; without noise the method is NOWPAC. `radius` is
     the first D and `tolerance` the last, as shares of each variable's range. `noise_floor` is
     lambda in D >= lambda sqrt(e). `smoothing` chooses the weight of the Gaussian process.
+    `margin` keeps the design so many standard errors inside each noisy constraint.
     """
 
     name = "snowpac"
@@ -48,6 +49,7 @@ class SNOWPAC(Optimizer[SNOWPACState]):
     radius: Positive = 0.2
     tolerance: Positive | None = None
     noise_floor: NonNegative = math.sqrt(2)
+    margin: NonNegative = 0.0
     published: bool = False
 
     def validate(self) -> None:
@@ -92,7 +94,7 @@ class SNOWPAC(Optimizer[SNOWPACState]):
             return self._conclude(region)
 
         subproblem = region.subproblem()
-        restoring = bool((state.values[state.centre, 1:] > 0).any())
+        restoring = bool((region.values(state.centre)[1:] > 0).any())
         if not restoring:
             if self.published and self._repair_if_critical(region, subproblem):
                 return self._conclude(region)
@@ -124,7 +126,7 @@ class SNOWPAC(Optimizer[SNOWPACState]):
             return float(np.linalg.norm(excess) if restoring else values[0])
 
         modelled = subproblem.models(step)
-        predicted = merit(state.values[state.centre]) - merit(modelled)
+        predicted = merit(region.values(state.centre)) - merit(modelled)
         if not predicted > 0 or length < 1e-7:
             self._repair(region, 0.4)
             return
@@ -133,9 +135,9 @@ class SNOWPAC(Optimizer[SNOWPACState]):
             state.radius *= 0.5 * (1.0 if region.noisy else max(length, _SHORT))
             return
 
-        there = state.values[trial]
-        ratio = (merit(state.values[state.centre]) - merit(there)) / predicted
-        # Without this margin of one standard error, noise would push the design off the boundary.
+        there = region.values(trial)
+        ratio = (merit(region.values(state.centre)) - merit(there)) / predicted
+        # Without this allowance of one standard error, noise would push the design off the boundary.
         outside = there[1:] > (0.0 if self.published else state.doubts[trial, 1:] / 2)
         if restoring and region.noisy and not self.published and not outside.any():
             ratio = 1.0

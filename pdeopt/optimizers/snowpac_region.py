@@ -91,6 +91,11 @@ class Region:
         slopes[1:] = np.maximum(slopes[1:], -here[1:])
         return np.where(slopes > 0, slopes, state.units)
 
+    def values(self, rows: int | list[int]) -> Matrix:
+        """Smoothed values, with the constraints raised by the margin."""
+        errors = self.state.doubts[self.state.centre, 1:] / 2
+        return self.state.values[rows] + np.append(0.0, self.method.margin * errors)
+
     def design(self, points: Matrix) -> Matrix:
         return self.space.clip(self.state.origin + points * self.space.span)
 
@@ -123,7 +128,7 @@ class Region:
 
     def subproblem(self) -> InnerPath:
         state = self.state
-        models = self._interpolation().fit(state.values[state.nodes])
+        models = self._interpolation().fit(self.values(state.nodes))
         path = state.path * state.radius**2 * self.scales[1:]
         return InnerPath(models, path, *self._box(), 1e-6 if self.noisy else 1e-9)
 

@@ -79,7 +79,8 @@ class LevelEstimator(SamplingEstimator):
         budget -= pilot * costs.sum()
         least = max(least, min(4 * least, int(budget / 2)))  # enough for a sure error
         trial = Multifidelity((pilot,) * len(costs), scheme=self.scheme, blocks=self.blocks)
-        evaluator.draw(_APART if self.common else 0)  # common samples begin at number 0
+        if self.common:  # such samples begin at number 0, and the plan must not depend on them
+            evaluator.ledger.drawn = max(evaluator.ledger.drawn, _APART)
         covariances = _covariances(trial, evaluator, design)
 
         best: SamplingEstimator = MonteCarlo(int(budget), **options)  # type: ignore[arg-type]

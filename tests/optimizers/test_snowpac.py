@@ -100,6 +100,13 @@ def test_smoothing_beats_the_noise_of_one_value():
     assert error(0, published=True) < 0.25  # from 4.5 at the start
 
 
+def test_a_margin_keeps_the_design_inside_a_noisy_constraint():
+    model = Simulator(noisy_disc, (0.5, 0.0), constraints=("c",))
+    for seed in range(3):
+        x = optimize(Case(model, SNOWPAC(margin=4.0), 60, seed=seed)).design
+        assert -0.2 < x @ x - 2 < 0
+
+
 def test_the_radius_keeps_to_the_noise_floor_and_the_noise_is_learnt():
     model = Simulator(lambda x, rng: 50 * x @ x + rng.standard_normal(), (2.0, -2.0, 1.0))
     state = optimize(Case(model, "snowpac", 100)).state
