@@ -61,7 +61,7 @@ def measure(height: int, shape: Path, clock_name: str) -> dict[str, float]:
             figures[name] = clock() - began
             figures[f"{name} iterations"] = pool.solver.levels[0].state.solver.iterations
         if clock_name == "cpu":
-            search = Case(beam, OptimalityCriteria(samples=1), budget=4).search(pool)
+            search = Case(beam, OptimalityCriteria(samples=2), budget=6).search(pool)
             while search.advance():
                 figures["steps"] = search.iteration
         return figures | {"memory": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9}
