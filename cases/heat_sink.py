@@ -28,5 +28,5 @@ case = Case(
         objective=lambda T, heat, dx: heat * T * dx,
         constraints={"volume": lambda rho, dx: (rho - 0.3) * dx},
     ),
-    budget=1500,
+    budget=1000,
 )

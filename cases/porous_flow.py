@@ -8,8 +8,8 @@ from pdeopt.models import PDE, Field, Unknown
 from pdeopt.uncertainty import Uniform
 
 
-def jet(s, centre):
-    return max_value(1 - ((s - centre) / 0.125) ** 2, 0.0)
+def jet(s):
+    return max_value(1 - ((s - 0.75) / 0.125) ** 2, 0.0)
 
 
 def drag(u, v, solid):
@@ -22,11 +22,7 @@ def residual(u, p, v, q, solid, reynolds, dx):
     return (momentum + q * div(u) + 1e-8 * p * q) * dx  # the last term fixes the mean pressure
 
 
-ports = {
-    ("right", "top"): 0.0,
-    "left": lambda x: (jet(x[1], 0.75), 0.0),
-    "bottom": lambda x: (0.0, -jet(x[0], 0.75)),
-}
+ports = {"left": lambda x: (jet(x[1]), 0), "bottom": lambda x: (0, -jet(x[0])), ("right", "top"): 0}
 case = Case(
     model=PDE(
         mesh=Rectangle(cells=(24, 24)),

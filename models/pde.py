@@ -42,8 +42,8 @@ class PDE(Model):
     over the steps; the others count at the end.
 
     `coarse_mesh` is one mesh or several, at a `coarse_cost` that by default follows their
-    unknowns. `quadrature` is the highest degree of integration. `matrix` overrides what is found out
-    about the linearized operator, and `petsc_options` are for its KSP.
+    unknowns. `quadrature` is the highest degree of integration. `matrix` overrides what is found
+    out about the linearized operator, and `petsc_options` are for its KSP.
     """
 
     mesh: AnyMesh
@@ -79,7 +79,7 @@ class PDE(Model):
             require(
                 math.isfinite(given)
                 if isinstance(given, Real)
-                else is_random(given) or isinstance(given, RandomField | Stages),
+                else isinstance(given, RandomField | Stages) or is_random(given),
                 f"PDE: inputs[{name!r}]={given!r} must be a number, a distribution, a random"
                 " field or Stages.",
             )

@@ -47,6 +47,7 @@ class Level:
         self.domain, self._model, self._design = domain, model, design
         degree = model.quadrature or 2 * max(unknown.degree for unknown in model.unknowns) + 2
         self.formulas = Formulas(domain, degree, needs_ghosts(model))
+        self._shown: Vector | None = None
         self._declare_design()
         self._declare_inputs(expansions)
         clock = Clock(domain.mesh, model.duration, model.steps)
@@ -116,7 +117,6 @@ class Level:
 
     def _declare_design(self) -> None:
         self._channels: list[tuple[slice, Any]] = []
-        self._shown: Vector | None = None
         for name, place in self._design.places.items():
             channels: list[Any] = self._design.channels(name, self.domain)
             self.formulas.symbols[name] = channels[0].symbol

@@ -149,7 +149,7 @@ def _require_same_body(fine: Mesh, coarse: Mesh) -> None:
     ]
     require(
         fine.dimension == coarse.dimension
-        and np.allclose(*boxes, rtol=0, atol=0.15 * np.ptp(fine.points, axis=0).max()),
+        and np.allclose(boxes[0], boxes[1], rtol=0, atol=0.15 * np.ptp(fine.points, axis=0).max()),
         f"a coarse mesh must cover the same body as the fine one, but it spans {boxes[1].tolist()}"
         f" and not {boxes[0].tolist()}.",
     )

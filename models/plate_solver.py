@@ -71,7 +71,7 @@ class PlateSolver(Solver):
             Series(*_outline(self.space.start), "the paper's start", "dashed"),
             Series(*_outline(design), "design"),
         )
-        return Panel("Hole", outlines, equal_axes=True, window=(-1.6, 1.6, -1.6, 1.6))
+        return Panel("Hole", outlines, equal_axes=True, window=(-1.8, 1.8, -1.6, 2.0))
 
     def panels(self, design: Vector) -> list[Panel]:
         level, far = self._at_median_load(design)

@@ -76,7 +76,7 @@ class Trajectory:
             self._states[step] = u
             shares.append([output.shares() for output in outputs])
         comm = self.old.function_space.mesh.comm
-        integrals = [total(comm, sum(parts)) for parts in zip(*shares, strict=True)]
+        integrals = [total(comm, np.sum(parts, axis=0)) for parts in zip(*shares, strict=True)]
         return np.array([o.value(parts) for o, parts in zip(outputs, integrals, strict=True)])
 
     def recall(self, step: int) -> None:

@@ -139,10 +139,8 @@ def _components(value: Any, shape: tuple[int, ...], what: str) -> list[Any]:
     size = shape[0] if shape else 1
     if isinstance(value, Real):
         return [value] * size
-    if isinstance(value, tuple | list | np.ndarray) or getattr(value, "ufl_shape", ()):
-        entries = list(value)
-    else:
-        entries = [value]
+    own_shape = getattr(value, "ufl_shape", ())
+    entries = list(value) if own_shape or isinstance(value, tuple | list | np.ndarray) else [value]
     scalar = [e is None or isinstance(e, Real) or getattr(e, "ufl_shape", 0) == () for e in entries]
     if value is None or len(entries) != size or not all(scalar):
         wanted = f"a vector of {size} components" if shape else "a scalar"

@@ -75,7 +75,7 @@ class Operator:
             return
         self._seen = None
         self.matrix.zeroEntries()
-        petsc.assemble_matrix(self.matrix, self.form, self.conditions)  # type: ignore[arg-type,misc]
+        petsc.assemble_matrix(self.matrix, self.form, self.conditions)
         self.matrix.assemble()
         self.assemblies += 1
         self._seen = [source.copy() for source in self._sources]

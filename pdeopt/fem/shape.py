@@ -8,7 +8,7 @@ from dolfinx import fem
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pdeopt.arrays import Array, Matrix, Vector
+from pdeopt.arrays import Array, Mask, Matrix, Vector
 from pdeopt.errors import SolveError, require
 from pdeopt.fem.domain import Domain
 from pdeopt.meshes.mesh import Mesh
@@ -81,7 +81,7 @@ def extend(mesh: Mesh, modes: Array, boundary: str, sliding: Sequence[str]) -> A
     return spread
 
 
-def _held_components(mesh: Mesh, sliding: Sequence[str]) -> Array:
+def _held_components(mesh: Mesh, sliding: Sequence[str]) -> Mask:
     """Which components of each vertex stay in place, (vertices, dimension)."""
     facets = mesh.cells[:, mesh.reference.facets].reshape(-1, mesh.reference.facets.shape[1])
     facets, counts = np.unique(np.sort(facets), axis=0, return_counts=True)
