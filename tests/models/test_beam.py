@@ -176,6 +176,27 @@ def test_multigrid_converges_on_a_truss_at_full_contrast(cells):
     assert state.ksp.pc.getMGLevels() == 2 and 1 < state.iterations < 200
 
 
+@pytest.mark.parametrize("method", ["direct", "multigrid"])
+def test_islands_in_the_void_have_a_huge_compliance_and_do_not_fail(method):
+    solver = built(cells=(120, 40), coarse_cells=None, solver=method, **RANDOM)
+    for seed in range(4):
+        blocks = np.random.default_rng(seed).random((12, 4)) < 0.4
+        design = np.where(np.kron(blocks, np.ones((10, 10))), 1.0, 1e-3).ravel()
+        assert value(solver, design, seed) > 1e7
+
+
+def test_a_named_preconditioner_replaces_the_multigrid():
+    settings = {**RANDOM, "cells": (12, 6, 4), "solver": "multigrid"}
+    expected = value(built(**settings))
+    PETSc.Options()["state_pc_type"] = "gamg"
+    try:
+        solver = built(**settings)
+    finally:
+        PETSc.Options().delValue("state_pc_type")
+    assert value(solver) == pytest.approx(expected)
+    assert solver.levels[0].state.solver.ksp.pc.getType() == "gamg"
+
+
 def test_volume_and_passive_regions_are_exact():
     solver = built(**EVERYTHING)
     space, design = solver.space, rough(solver)

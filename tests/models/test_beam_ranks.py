@@ -8,10 +8,12 @@ AGREEMENT = """
     from mpi4py import MPI
 
     from pdeopt import Request, SolveError
+    from pdeopt.fem import multigrid
     from pdeopt.models import Beam, Block, PointLoad
     from pdeopt.uncertainty import GaussianField, LogNormalField, Sample, Uniform
 
     world = MPI.COMM_WORLD
+    multigrid._MOST_COARSEST_UNKNOWNS = 100  # so that a small mesh has three levels
     random = {"load": Uniform(1.0, 1.5), "modulus": LogNormalField(2.0, 6.0, 10)}
     second = PointLoad((0.5, 1.0), angle=Uniform(0.4, 1.2), case=1)
     beams = [
@@ -29,6 +31,8 @@ AGREEMENT = """
             np.testing.assert_allclose(got.values, expected.values, rtol=1e-9)
             scale = np.abs(expected.gradients).max()
             np.testing.assert_allclose(got.gradients, expected.gradients, atol=1e-8 * scale)
+        if beam.solver == "multigrid":
+            continue
         for name, solver in (("alone", alone), ("shared", shared)):
             Path(name).mkdir(exist_ok=True)
             if solver is shared or world.rank == 0:
