@@ -16,7 +16,6 @@ from pdeopt.problem import Problem
 from pdeopt.uncertainty.risk import Mean, RiskMeasure
 
 _SOBOL_BLOCK = 1024
-_DIV = 4
 
 
 @dataclass(frozen=True)
@@ -75,7 +74,7 @@ def batch_samples(problem: Problem, usual: int) -> int:
     if not problem.random:
         return 1
     objective, *constraints = (risk.least_samples for risk in measures(problem))
-    least = max(1, objective // _DIV, *constraints)
+    least = max(1, objective // 8, *constraints)
     return max(usual, 1 << (least - 1).bit_length())
 
 
