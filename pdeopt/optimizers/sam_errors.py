@@ -41,11 +41,11 @@ def is_rough(state: SAMState, observer: Observer, length: float) -> bool:
     back, ahead = observer.observe(*observer.clip(state.centre + np.array([-step, step])))
     change, rise = ahead.gradient - back.gradient, ahead.value - back.value
     kink = np.linalg.norm(ahead.gradient + back.gradient - 2 * state.gradient)
-    bend = abs(ahead.value + back.value - 2 * state.objective - change @ step / 2)
+    bend = abs(ahead.value + back.value - 2 * state.objective - float(change @ step) / 2)
     least = _LEAST_ROUGHNESS * (state.first_norm or float(np.linalg.norm(state.gradient)))
     return bool(
         kink > max(float(np.linalg.norm(change)) / 2, least)
-        or bend > max(abs(rise) / 10, abs(change @ step), least * observer.length)
+        or bend > max(abs(rise) / 10, abs(float(change @ step)), least * observer.length)
     )
 
 
