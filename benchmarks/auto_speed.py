@@ -37,7 +37,7 @@ def step(search: Search) -> Vector | None:
 def steps_to_target(
     judge: Judge, target: float, method: Optimizer, seed: int, most: int
 ) -> int | None:
-    """The first step that meets the target, by bisection: the objective falls steadily till then."""
+    """The first step that meets the target, by bisection: the objective falls until then."""
     search = replace(CASE, optimizer=method, seed=seed, budget=1e9).search(judge.pool)
     designs: list[Vector] = []
     missed = 0

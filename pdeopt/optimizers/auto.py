@@ -21,7 +21,7 @@ from pdeopt.settings import NonNegative
 
 Stepper = DensitySteps | QuasiNewton
 
-_MOST_FOR_QUADRATICS = 12
+_MOST_FOR_QUADRATICS = 60
 _MOST_FOR_NOISY_SECANTS = 100
 
 

@@ -54,7 +54,7 @@ class Iterates:
         return self.overdue >= PATIENCE and bool(self.power[0].any())
 
     def observe(self, problem: Problem, reading: Reading | None, momentum: float) -> bool:
-        """Take in the reading at `point`; the past keeps the weight `momentum`. False if it failed."""
+        """Take in the reading at `point`, against a past of weight `momentum`. False if none."""
         if reading is None:
             self.point = (self.point + self.previous) / 2
             return False

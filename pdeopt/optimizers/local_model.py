@@ -43,11 +43,14 @@ class LocalModel:
     def linear(self, step: Vector) -> Vector:
         return self.reading.values + self.reading.gradients @ (step_unit(self.problem) * step)
 
+    def fall(self, values: Vector, penalties: Vector) -> float:
+        """Of the merit function, from here to the given values."""
+        before = merit(self.reading.values, penalties, self.problem)
+        return before - merit(values, penalties, self.problem)
+
     def promise(self, step: Vector, penalties: Vector) -> float:
-        """The fall of the merit function that the model predicts."""
-        ends = self.reading.values, self.linear(step)
-        before, after = (merit(values, penalties, self.problem) for values in ends)
-        return before - after - self.energy(step)
+        """The fall that the model predicts."""
+        return self.fall(self.linear(step), penalties) - self.energy(step)
 
     def length(self, step: Vector) -> float:
         return float(np.max(np.abs(step) * step_unit(self.problem) / self.problem.space.span))

@@ -102,7 +102,7 @@ def _interior_point(
     """
     n, m = gradient.size, values.size
     cuts = [n, 2 * n, 2 * n + m]
-    prices = np.concatenate([np.ones(m), equality]) * _PRICE_OF_VIOLATION
+    prices = np.append(np.ones(m), np.where(equality, 1.0, 0.0)) * _PRICE_OF_VIOLATION
     margin = np.minimum(np.ptp(limits, 0) / 2, n**-0.5)
     step, multipliers = np.clip(0.0, limits[0] + margin, limits[1] - margin), np.zeros(m)
     slack = np.maximum(-values, 1.0) / np.maximum(prices[m:], 1.0)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,15 @@ _NOISY_READINGS_PER_DOUBLING = 64
 _MOST_REJECTIONS = 5
 _MOST_REFUTED = 3
 _QUIET_ROUNDS = 3
+
+
+class Trial(NamedTuple):
+    point: Vector
+    reading: Reading
+    paired: bool
+    """Whether it has the same noise as the reading that it is compared with."""
+    credit: float
+    """The merit's fall, with the benefit of the doubt where it is not paired."""
 
 
 @dataclass
@@ -151,9 +160,8 @@ class QuasiNewton:
             margin = np.minimum(self.point - space.lower, space.upper - self.point)
             held, unit = margin < 1e-6 * space.span, step_unit(problem)
             secants.level = secants.level or 1.0
-            return unit * secants.curvature(unit.size).inverse(1e6 * secants.level * held)(
-                unit * rows
-            )
+            stiffening = np.where(held, 1e6 * secants.level, 0.0)
+            return np.multiply(unit, secants.curvature(unit.size).inverse(stiffening)(unit * rows))
 
         return steps
 
@@ -173,60 +181,67 @@ class QuasiNewton:
         self, sampler: Sampler, evaluator: Evaluator, model: LocalModel, minimum: Minimum
     ) -> None:
         """Evaluate the step. Keep it unless the merit rises, and learn from it either way."""
-        problem, here, step = evaluator.problem, model.reading, minimum.step
-        common = _common_samples(problem)
-        promise, length = model.promise(step, self.penalties), model.length(step)
-        before = merit(here.values, self.penalties, problem)
+        problem, common = model.problem, _common_samples(model.problem)
+        promise, length = model.promise(minimum.step, self.penalties), model.length(minimum.step)
         self.rejections += 1
-        if not common:
-            sampler.redraw(evaluator)
-        for may_correct in (minimum.consistent, False):
-            point = problem.space.clip(self.point + step_unit(problem) * step)
-            there = sampler.read(evaluator, point, None if common else self._response(problem))
-            if there is None or (len(there.failed) > len(here.failed) + sampler.samples / 2):
-                self.radius = length / 4
-                return
-            paired = common and there.failed == here.failed
-            errors = np.hypot(here.errors, there.errors) * (not paired)
-            gain = before - merit(there.values, self.penalties, problem)
-            credit = gain + 2 * errors @ np.append(1.0, self.penalties)
-            if not (common or problem.constraints):
-                # Biased gradients must not lead uphill in steps that each hide in the noise.
-                headroom = self.ceiling + 2 * errors[0] - there.values[0]
-                self.refuted += int(headroom < 0 < credit)
-                credit = min(credit, headroom)
-            bend = np.append(0.0, (there.values - model.linear(step))[1:])
-            straightened = before - merit(there.values - bend, self.penalties, problem)
-            if not (may_correct and credit < 0.1 * promise < straightened):
-                break
-            # Only the constraints' curvature spoilt the step: correct it to second order.
-            step = model.minimum(values=bend).step
+        trial = self._trial(sampler, evaluator, model, minimum.step)
+        if trial and minimum.consistent and trial.credit < 0.1 * promise:
+            bend = np.append(0.0, (trial.reading.values - model.linear(minimum.step))[1:])
+            if model.fall(trial.reading.values - bend, self.penalties) > 0.1 * promise:
+                # Only the constraints' curvature spoilt the step: correct it to second order.
+                trial = self._trial(sampler, evaluator, model, model.minimum(values=bend).step)
+        if trial is None:
+            self.radius = length / 4
+            return
 
         # A wild trial, or the multipliers of constraints that cannot be met, would teach nonsense.
-        if minimum.consistent and credit > -100 * promise:
-            self._learn(model, point, there, paired)
-        if credit > 0:
-            self._accept(problem, point, there)
-            self.gained += gain
-            self.noise = self.noise if common else there.noise
-        elif not paired and self.rejections > 1:  # the value here may have been a lucky one
-            self.reading = None
-        if paired:
-            self.anchor = [self.point, there.gradients if credit > 0 else here.gradients]
-        if credit < 0.1 * promise:
-            self.radius = length / (2 if credit > -promise else 4)
-        elif credit > 0.5 * promise:
+        if minimum.consistent and trial.credit > -100 * promise:
+            self._learn(model, trial)
+        if trial.credit > 0:
+            self._accept(problem, trial.point, trial.reading)
+            self.gained += model.fall(trial.reading.values, self.penalties)
+            self.noise = self.noise if common else trial.reading.noise
+        elif not trial.paired and self.rejections > 1:
+            self.reading = None  # the value here may have been a lucky one
+        if trial.paired:
+            kept = trial.reading if trial.credit > 0 else model.reading
+            self.anchor = [self.point, kept.gradients]
+        if trial.credit < 0.1 * promise:
+            self.radius = length / (2 if trial.credit > -promise else 4)
+        elif trial.credit > 0.5 * promise:
             self.radius = min(max(self.radius, 3 * length), _MOST_RADIUS)
 
-    def _learn(self, model: LocalModel, point: Vector, there: Reading, paired: bool) -> None:
+    def _trial(
+        self, sampler: Sampler, evaluator: Evaluator, model: LocalModel, step: Vector
+    ) -> Trial | None:
+        """None where the model fails."""
+        problem, here, common = model.problem, model.reading, _common_samples(model.problem)
+        if not common:
+            sampler.redraw(evaluator)
+        point = problem.space.clip(self.point + step_unit(problem) * step)
+        there = sampler.read(evaluator, point, None if common else self._response(problem))
+        if there is None or len(there.failed) > len(here.failed) + sampler.samples / 2:
+            return None
+        paired = common and there.failed == here.failed
+        errors = np.hypot(here.errors, there.errors) * (not paired)
+        credit = model.fall(there.values, self.penalties)
+        credit += 2 * errors @ np.append(1.0, self.penalties)
+        if not (common or problem.constraints):
+            # Biased gradients must not lead uphill in steps that each hide in the noise.
+            headroom = self.ceiling + 2 * errors[0] - there.values[0]
+            self.refuted += int(headroom < 0 < credit)
+            credit = min(credit, headroom)
+        return Trial(point, there, paired, credit)
+
+    def _learn(self, model: LocalModel, trial: Trial) -> None:
         """Take a secant of the Lagrangian. A noisy one is lengthened until it stands out."""
         secants, unit = Secants(**self.secants), step_unit(model.problem)
         self.secants, factors = vars(secants), np.append(1.0, self.multipliers)
-        step = (point - self.anchor[0]) / unit
-        change = factors @ (there.gradients - self.anchor[1]) * unit
-        if paired or secants.stands_out(change, factors @ there.noise * unit):
+        step = (trial.point - self.anchor[0]) / unit
+        change = factors @ (trial.reading.gradients - self.anchor[1]) * unit
+        if trial.paired or secants.stands_out(change, factors @ trial.reading.noise * unit):
             secants.add(step, change, model.curvature @ step)
-            self.anchor = [point, there.gradients]
+            self.anchor = [trial.point, trial.reading.gradients]
 
     def _accept(self, problem: Problem, point: Vector, reading: Reading) -> None:
         self.point, self.reading, self.rejections = point, vars(reading), 0

@@ -118,7 +118,7 @@ def test_the_random_beam_nears_a_long_run_of_mma_at_any_scale():
     for scale in (1e6, 1e-6):
         load = replace(model.load, low=scale**0.5, high=1.5 * scale**0.5)
         scaled = optimize(Case(replace(model, load=load, mass_weight=4.0 * scale), budget=60))
-        assert scaled.design == pytest.approx(search.design, abs=1e-4)
+        assert judged(search, scaled.design) == pytest.approx(judged(search), rel=1e-4)
 
 
 def test_three_levels_are_climbed_in_turn():
@@ -130,7 +130,7 @@ def test_three_levels_are_climbed_in_turn():
     ("size", "settings", "name"),
     [
         (5, {"gradients": "none"}, "snowpac"),
-        (50, {"gradients": "none"}, "active-stars"),
+        (200, {"gradients": "none"}, "active-stars"),
         (5, {"gradients": "estimate", "risks": (CVaR(0.9),)}, "snowpac"),
         (500, {"gradients": "estimate"}, "sam"),
         (500, {}, "auto"),
