@@ -137,7 +137,7 @@ class SNOWPAC(Optimizer[SNOWPACState]):
 
         there = region.values(trial)
         ratio = (merit(region.values(state.centre)) - merit(there)) / predicted
-        # Without this allowance of one standard error, noise would push the design off the boundary.
+        # Without one standard error to spare, noise would push the design off the boundary.
         outside = there[1:] > (0.0 if self.published else state.doubts[trial, 1:] / 2)
         if restoring and region.noisy and not self.published and not outside.any():
             ratio = 1.0
