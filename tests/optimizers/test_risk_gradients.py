@@ -6,21 +6,12 @@ from harness import optimize
 
 from pdeopt import Case, InputError
 from pdeopt.models import Simulator
-from pdeopt.optimizers import BFSAG, SAG, SGD, SVRG
+from pdeopt.optimizers import SAG, SGD, SVRG
 from pdeopt.parallel.group import Group
 from pdeopt.parallel.pool import Pool
 from pdeopt.uncertainty import CVaR, MeanPlusDeviation, MeanPlusVariance, Normal, Quantile
 
-METHODS = {
-    "sgd": "sgd",
-    "adam": "adam",
-    "sag": SAG(samples=160, high_samples=40),
-    "svrg": "svrg",
-    "bf-sag": BFSAG(samples=160),
-    "bf-svrg": "bf-svrg",
-    "auto": "auto",
-    "tao": "tao",
-}
+METHODS = ["sgd", "adam", "sag", "svrg", "bf-sag", "bf-svrg", "auto", "mma", "tao"]
 
 
 def bowl(spread, **settings):
@@ -50,7 +41,7 @@ def settled_design(case):
     ("risk", "best"), [(CVaR(0.9), 0.3 * 1.755), (MeanPlusVariance(1.0), 0.72 / 1.18)], ids=str
 )
 def test_the_risk_is_minimized_and_not_the_mean(method, risk, best):
-    design = settled_design(Case(bowl(0.3), METHODS[method], 1200, risk=risk))
+    design = settled_design(Case(bowl(0.3), method, 1200, risk=risk))
     assert design == pytest.approx([best, 0.0], abs=0.2)
 
 
