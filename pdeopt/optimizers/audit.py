@@ -11,12 +11,14 @@ import numpy as np
 from pdeopt.arrays import Vector
 from pdeopt.evaluator import Evaluator
 from pdeopt.model import HIGH
-from pdeopt.optimizers.reading import Reading, evaluate_evenly, merit
+from pdeopt.optimizers.reading import Reading, batch_samples, evaluate_evenly, merit
 from pdeopt.optimizers.sampler import FIRST_SAMPLES, Sampler, rows_of
 from pdeopt.problem import Problem
 
 _LEAST_AGREEMENT = 0.5
 _LEAST_PROGRESS = 0.01
+_LEAST_READINGS = 10
+_MOST_SAMPLES = 16
 
 Finding = Literal["helps", "spent", "misleads"]
 
@@ -28,6 +30,8 @@ class Audit:
     design: Vector
     """The last design that passed, with its fine `values`."""
     values: Vector | None = None
+    offset: Vector | float = 0.0
+    """The fine values there, less the coarse ones."""
     first: int = 0
     due: float = 0.0
     gained: float = 0.0
@@ -39,7 +43,7 @@ class Audit:
     ) -> Finding:
         """Judge the progress since the last check, and tell the sampler how the levels differ."""
         problem = evaluator.problem
-        count = FIRST_SAMPLES if problem.random else 1
+        count = min(batch_samples(problem, FIRST_SAMPLES), _MOST_SAMPLES)
         if self.values is None:
             self.first = int(evaluator.draw(count, block=count)[0])
         numbers = self.first + np.tile(np.arange(count), 2)
@@ -53,7 +57,7 @@ class Audit:
         if self.values is None:
             self.agreement = _cosine(problem, fine, coarse)
         else:
-            ends = self.values, fine.values, coarse.values + sampler.offset
+            ends = self.values, fine.values, coarse.values + self.offset
             before, found, promised = (merit(end, 1.5 * abs(multipliers), problem) for end in ends)
             gain = before - found
             self.agreement = gain / (before - promised) if promised < before else 0.0
@@ -61,8 +65,9 @@ class Audit:
         if gain < -least:
             return "misleads"
         self.design, self.values, self.gained = design, fine.values, self.gained + gain
-        self.due = sampler.spent + max(sampler.spent, count, 2 * sampler.cost(problem))
-        sampler.offset = fine.values - coarse.values
+        self.due = sampler.spent + max(sampler.spent, count, _LEAST_READINGS * sampler.cost(problem))
+        self.offset = fine.values - coarse.values
+        sampler.offset = np.append(0.0, self.offset[1:])
         return "helps" if gain >= least and self.agreement >= _LEAST_AGREEMENT else "spent"
 
 

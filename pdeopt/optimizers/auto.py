@@ -100,6 +100,8 @@ class Auto(Optimizer[AutoState]):
                 sampler.refine(problem)
                 stepper.restart(problem, audit.design)
                 audit = Audit(audit.design, agreement=audit.agreement)
+            elif isinstance(stepper, QuasiNewton):
+                stepper.reading = None  # it holds the constraints with their old offset
         stepper.advance(sampler, evaluator)
 
         state.sampler, state.stepper, state.audit = vars(sampler), vars(stepper), vars(audit)

@@ -20,9 +20,11 @@ from pdeopt.problem import Problem
 # Lengths are in spans of the variables.
 _FIRST_STEP, _FIRST_RADIUS = 0.1, 0.5
 _LEAST_RADIUS, _MOST_RADIUS = 1e-12, 1e12
-_SOLVED, _DROWNED = 1.0, 6.0  # multiples of what the noise costs
+_DROWNED = 6.0  # a promise below so many times what the noise costs
+_LEFT_OVER = 0.1  # of a round's gain; going on would fit the design to its samples
 _READINGS_PER_DOUBLING = 8
 _NOISY_READINGS_PER_DOUBLING = 64
+_YOUTH, _FEW_VARIABLES = 28, 100
 _MOST_REJECTIONS = 5
 _MOST_REFUTED = 3
 _QUIET_ROUNDS = 3
@@ -113,7 +115,11 @@ class QuasiNewton:
         if problem.random:
             scatter = model.energy(model.minimum(here.errors, self.noise).step - minimum.step)
         doubt = scatter + float(np.abs(self.multipliers) @ here.errors[1:])
-        drowned = promise < _DROWNED * doubt
+        # A young model promises too little in a valley, so its first samples are kept a while.
+        # Not so for many variables, which would be fitted to those samples' noise.
+        size, age = self.point.size, len(self.secants["steps"])
+        young = common and size <= _FEW_VARIABLES and age < min(4 * size, _YOUTH)
+        drowned = promise < _DROWNED * doubt and not young
         if common and drowned and fresh:
             sampler.grow(problem, _READINGS_PER_DOUBLING)
         elif not common:
@@ -127,7 +133,8 @@ class QuasiNewton:
         exhausted = model.length(minimum.step) < _LEAST_RADIUS or (
             promise <= round_off * abs(merit(here.values, self.penalties, problem))
         )
-        solved = met and promise < _SOLVED * scatter or self.rejections > _MOST_REJECTIONS
+        solved = met and not young and promise < max(scatter, _LEFT_OVER * self.gained)
+        solved = solved or self.rejections > _MOST_REJECTIONS
         if exhausted and not problem.random:
             self.gains = [0.0] * _QUIET_ROUNDS
         elif exhausted or (solved and common and problem.random):

@@ -35,7 +35,7 @@ class Sampler:
     size: int
     """The samples at `level` in the next draw."""
     offset: Vector
-    """Added to a coarse level's values: their latest measured distance from the fine ones."""
+    """Added to a coarse level's constraints: their last measured distance from the fine ones."""
     controlled: bool
     moments: Vector = field(default_factory=lambda: np.zeros(3))
     """Running sums over paired gradient noise: high * high, high * low and low * low."""
@@ -51,8 +51,8 @@ class Sampler:
     @classmethod
     def start(cls, problem: Problem) -> Sampler:
         controlled = len(problem.costs) > 1 and problem.random and problem.repeatable
-        size = batch_samples(problem, FIRST_SAMPLES)
-        return cls(len(problem.costs) - 1, size, np.zeros(len(problem.risks)), controlled)
+        size, offset = batch_samples(problem, FIRST_SAMPLES), np.zeros(len(problem.risks))
+        return cls(len(problem.costs) - 1, size, offset, controlled, samples=size)
 
     @property
     def correlation(self) -> float:
@@ -82,7 +82,7 @@ class Sampler:
             price = evaluator.problem.costs[LOW]
             square = float(np.clip(np.nan_to_num(self.correlation), 0.0, 0.999)) ** 2
             best = math.sqrt(square / (price * (1 - square)))
-            ratio = 2 ** round(math.log2(min(max(best, 2), _MOST_LOW_PER_HIGH)))
+            ratio = 2 ** round(math.log2(max(min(best, 1 / price, _MOST_LOW_PER_HIGH), 2)))
             pays = (1 + price * ratio) * (1 - square + square / ratio) < 1 - _LEAST_SAVING
             self.controlled = pays or self.pairs < _PAIRS_FOR_VERDICT
             self.low_samples = self.samples * (ratio if pays else self.controlled)
