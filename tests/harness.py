@@ -4,16 +4,19 @@ from pdeopt.parallel.leader import lead
 from pdeopt.results.archive import from_bytes, to_bytes
 
 
-def optimize(case, restart_at=()):
-    """The finished search. At the given iterations it passes through a checkpoint's bytes."""
+def optimize(case, restart_at=(), stored=None):
+    """The finished search, perhaps from a stored one. At `restart_at` it passes a checkpoint."""
+
+    def resumed(pool, tree):
+        search = case.search(pool)
+        search.restore(from_bytes(to_bytes(tree)))
+        return search
 
     def task(pool):
-        search = case.search(pool)
+        search = resumed(pool, stored) if stored else case.search(pool)
         while search.advance():
             if search.iteration in restart_at:
-                stored = from_bytes(to_bytes(search.stored()))
-                search = case.search(pool)
-                search.restore(stored)
+                search = resumed(pool, search.stored())
         return search
 
     return lead(case.model, task)

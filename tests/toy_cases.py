@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from pdeopt import Case, Failures, SolveError
 from pdeopt.models import Simulator
-from pdeopt.optimizers import *
+from pdeopt.optimizers import BFSVRG, Adam
 from pdeopt.uncertainty import Normal
 
 def trouble(x, shift):
