@@ -65,7 +65,9 @@ class Audit:
         if gain < -least:
             return "misleads"
         self.design, self.values, self.gained = design, fine.values, self.gained + gain
-        self.due = sampler.spent + max(sampler.spent, count, _LEAST_READINGS * sampler.cost(problem))
+        self.due = sampler.spent + max(
+            sampler.spent, count, _LEAST_READINGS * sampler.cost(problem)
+        )
         self.offset = fine.values - coarse.values
         sampler.offset = np.append(0.0, self.offset[1:])
         return "helps" if gain >= least and self.agreement >= _LEAST_AGREEMENT else "spent"

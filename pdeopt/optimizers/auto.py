@@ -75,6 +75,10 @@ class Auto(Optimizer[AutoState]):
         super().check(problem)
         check_measures(problem, self.name)
 
+    def memory(self, problem: Problem) -> float:
+        vectors = 40 * len(problem.risks) + (0 if is_density(problem.space) else 240)
+        return 8.0 * vectors * problem.space.size
+
     def start(self, problem: Problem) -> AutoState:
         design = problem.space.start
         return AutoState(

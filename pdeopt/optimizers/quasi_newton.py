@@ -24,7 +24,7 @@ _DROWNED = 6.0  # a promise below so many times what the noise costs
 _LEFT_OVER = 0.1  # of a round's gain; going on would fit the design to its samples
 _READINGS_PER_DOUBLING = 8
 _NOISY_READINGS_PER_DOUBLING = 64
-_YOUTH, _FEW_VARIABLES = 28, 100
+_YOUTH, _FEW_VARIABLES = 28, 100  # secants; variables
 _MOST_REJECTIONS = 5
 _MOST_REFUTED = 3
 _QUIET_ROUNDS = 3
@@ -49,7 +49,7 @@ class QuasiNewton:
 
     point: Vector
     design: Vector
-    """The last feasible point, if there was one."""
+    """The last feasible point, if there was one; under noise a mean of the latest points."""
     multipliers: Vector
     penalties: Vector
     secants: dict[str, Any]
@@ -64,7 +64,7 @@ class QuasiNewton:
     radius: float = _FIRST_RADIUS
     rejections: int = 0
     pooled: float = 0.0
-    """For how many readings the noise has dominated: `design` is the mean of their last third."""
+    """How long the noise has dominated: a new point enters `design` with the weight 3 / pooled."""
     trend: float = math.nan
     ceiling: float = math.inf
     """The lowest that the running mean `trend` of the objective has surely been."""
@@ -120,8 +120,10 @@ class QuasiNewton:
         size, age = self.point.size, len(self.secants["steps"])
         young = common and size <= _FEW_VARIABLES and age < min(4 * size, _YOUTH)
         drowned = promise < _DROWNED * doubt and not young
-        if common and drowned and fresh:
-            sampler.grow(problem, _READINGS_PER_DOUBLING)
+        if common and fresh:
+            if drowned:
+                sampler.grow(problem, _READINGS_PER_DOUBLING)
+            self.pooled = min(self.pooled + 3.0, 9.0) if drowned else 0.0
         elif not common:
             if drowned or self.rejections:
                 sampler.grow(problem, _NOISY_READINGS_PER_DOUBLING)
