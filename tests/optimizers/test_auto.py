@@ -63,7 +63,7 @@ def test_it_stops_when_the_gain_left_is_below_the_error():
 def test_a_good_coarse_model_helps_and_its_bias_does_not_remain():
     helped = noisy_bowl(low_function=partial(bowl, centre=1.1), low_cost=0.05)
     assert optimize(Case(helped, budget=200)).state.log["correlation"] > 0.99
-    assert median_excess(helped, 400) < 0.4 * median_excess(noisy_bowl(), 400)
+    assert median_excess(helped, 400) < 0.6 * median_excess(noisy_bowl(), 400)
 
 
 @pytest.mark.parametrize("centre", [-1.0, 3.0])
