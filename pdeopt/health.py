@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import shlex
 import shutil
+import subprocess
 import sys
 import sysconfig
 import time
@@ -36,6 +37,13 @@ _LAUNCHERS = (
     ("Slurm's srun", "SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
 _LAUNCHER_PREFIXES = ("PMI_", "PMIX_", "OMPI_COMM_", "MV2_COMM_", "MPI_LOCAL", "SLURM_STEP_")
+_START_MPICH = """
+import mpi4py
+mpi4py.rc.initialize = False
+from mpi4py import MPI
+if MPI.get_vendor()[0] == "MPICH":
+    MPI.Init()
+"""
 _SHARED_MEMORY = Path("/dev/shm")
 _SHARED_BYTES_A_RANK = 40e6
 
@@ -64,18 +72,53 @@ class Launcher:
 
 
 def prepare_process() -> None:
-    """Call before NumPy, Matplotlib, Numba or DOLFINx load. It is cheap, and starts no MPI."""
+    """Call before NumPy, Matplotlib, Numba or DOLFINx load. It is cheap, and starts no MPI.
+
+    It exits with 2 and the cure if the launcher would make the start of MPI abort.
+    """
     redirect_caches()
     # Every process would print this; `check_start` says it once, with the cure.
     warnings.filterwarnings("ignore", "suspicious MPI execution environment", RuntimeWarning)
+    if "PMIX_NAMESPACE" in os.environ and "mpi4py.MPI" not in sys.modules and _refuses_pmix():
+        _leave_to_first_process()
+        print(
+            "pdeopt: the launcher does not belong to this MPI library: it speaks PMIx, as Open"
+            f" MPI's does, and this MPICH does not. {_right_launcher()}",
+            file=sys.stderr,
+        )
+        raise SystemExit(2)
+
+
+def _refuses_pmix() -> bool:
+    """Asked of a child process, since such an MPICH aborts the process that starts it."""
+    environment = {**without_launcher(os.environ), "PMIX_NAMESPACE": "probe"}
+    command = [sys.executable, "-c", _START_MPICH]
+    try:
+        done = subprocess.run(command, env=environment, capture_output=True, timeout=30)
+    except (OSError, subprocess.TimeoutExpired):
+        return False
+    return b"unsupported PMI version" in done.stderr
+
+
+def _leave_to_first_process() -> None:
+    """Under a wrong launcher every copy takes itself for rank 0, but only one should speak."""
+    if int(os.environ.get("PMIX_RANK") or launcher().rank) > 0:
+        time.sleep(3)  # the first exit ends the job
+        raise SystemExit(2)
+
+
+def _right_launcher() -> str:
+    own = Path(sys.executable).with_name("mpirun")
+    return (
+        f"Start with {own if own.exists() else 'the mpirun of that library'}, or with"
+        " srun --mpi=pmi2 for MPICH and srun --mpi=pmix for Open MPI."
+    )
 
 
 def check_start(comm: MPI.Comm) -> list[str]:
     """This rank's warnings. Raise `InputError` if the launcher does not fit the MPI library."""
     if (mismatch := check_launcher()).fatal:
-        if launcher().rank > 0:  # every copy takes itself for rank 0: let the first one speak
-            time.sleep(3)
-            raise SystemExit(2)
+        _leave_to_first_process()
         raise InputError(str(mismatch))
     ranks = ranks_on_node(comm)
     findings = [check_shared_memory(ranks), check_threads(ranks)]
@@ -117,14 +160,11 @@ def check_launcher() -> Finding:
     started, size = launcher(), MPI.COMM_WORLD.size
     if size > 1 or started.size == 1:
         return Finding("launcher", f"{size} of {size} processes are ranks of one job")
-    own = Path(sys.executable).with_name("mpirun")
     return Finding(
         "launcher",
         f"{started.name} started {started.size} processes, but to {mpi_library()} each is alone:"
         " the launcher does not belong to this MPI library",
-        f"Start with {own if own.exists() else 'the mpirun of that library'}, or with"
-        f" srun --mpi=pmi2 (pmix for Open MPI). If separate runs are meant, unset"
-        f" {started.variable}.",
+        f"{_right_launcher()} If separate runs are meant, unset {started.variable}.",
         fatal=True,
     )
 

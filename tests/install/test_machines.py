@@ -135,11 +135,12 @@ def test_two_hosts_over_tcp_give_the_design_of_one(cold, tmp_path):
     assert int(done.stdout.split()[-1]) > gradients, "the second host sent no gradients"
 
 
-def test_a_launcher_of_another_mpi_stops_the_run_with_one_message(tmp_path):
-    # Each process gets what Open MPI's launcher gives it, which MPICH does not read.
+@pytest.mark.parametrize("pmix", [{}, {"PMIX_NAMESPACE": "job"}])
+def test_a_launcher_of_another_mpi_stops_the_run_with_one_message(tmp_path, pmix):
+    # Each process gets what Open MPI's launcher gives it. MPICH runs alone, or aborts on PMIx.
     arguments = ["-m", "pdeopt", "polynomial", "--out", "run"]
     given = [{"OMPI_COMM_WORLD_SIZE": "2", "OMPI_COMM_WORLD_RANK": rank} for rank in "01"]
-    first, second = map(finish, [start(arguments, cwd=tmp_path, env=env) for env in given])
+    first, second = map(finish, [start(arguments, cwd=tmp_path, env=env | pmix) for env in given])
     assert first.returncode == second.returncode == 2
     assert "does not belong to this MPI library" in first.stderr
     assert second.stdout + second.stderr == ""
