@@ -8,14 +8,13 @@ from typing import Literal
 import numpy as np
 
 from pdeopt.arrays import Matrix, Vector
-from pdeopt.errors import require
 
 Scheme = Literal["random", "antithetic", "sobol", "lhs"]
 
 # These numbers enter every draw, so stored runs depend on them.
 _PURPOSES = {"optimize": 0, "judge": 1, "method": 2}
 _NORMALS, _OWN_NOISE = 0, 1
-_SOBOL_DIMENSIONS = 21201
+_SOBOL_DIMENSIONS, _LEADING = 21201, 1024
 
 
 @dataclass(frozen=True)
@@ -78,11 +77,10 @@ def _block_of_normals(stream: Stream, block: int, size: int) -> Matrix:
     if stream.scheme == "lhs":
         uniforms = qmc.LatinHypercube(size, seed=rng).random(stream.block)
     else:
-        require(
-            size <= _SOBOL_DIMENSIONS,
-            f"Sobol sampling takes at most {_SOBOL_DIMENSIONS} random numbers, not {size}.",
-        )
+        # Beyond Sobol's tables, only the leading numbers are spread and the rest are plain draws.
+        spread = size if size <= _SOBOL_DIMENSIONS else _LEADING
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # other block sizes are still unbiased
-            uniforms = qmc.Sobol(size, seed=rng).random(stream.block)
+            uniforms = qmc.Sobol(spread, seed=rng).random(stream.block)
+        uniforms = np.hstack([uniforms, rng.random((stream.block, size - spread))])
     return ndtri(np.clip(uniforms, 1e-12, 1 - 1e-12))

@@ -47,3 +47,9 @@ def test_the_first_samples_of_blocks_are_independent_normals(scheme):
     normals = draws(Stream(0, scheme=scheme, block=4), range(0, 1600, 4), 2)
     assert stats.kstest(normals.ravel(), "norm").pvalue > 0.01
     assert abs(np.corrcoef(normals[1:, 0], normals[:-1, 0])[0, 1]) < 0.15
+
+
+def test_sobol_takes_more_numbers_than_its_tables_hold():
+    first, second = draws(Stream(0, scheme="sobol", block=2), [0, 1], 30_000)
+    assert (first[:1000] * second[:1000] < 0).all()
+    assert stats.kstest(first, "norm").pvalue > 0.01
