@@ -89,8 +89,8 @@ class _Analysis:
         self._first_guess = [(vector, vector.asarray(copy=True)) for vector in vectors]
 
     def __call__(
-        self, design: Vector, mach: float, distance: float, empty_mass: float
-    ) -> Vector | tuple[Vector, Matrix]:
+        self, design: Vector, mach: float, distance: float, empty_mass: float, need_gradient: bool
+    ) -> Vector | tuple[Vector, Matrix | None]:
         problem = self._problem
         # The coupled iteration would start from the last design's answer, and so depend on it.
         for vector, entries in self._first_guess:
@@ -107,8 +107,8 @@ class _Analysis:
         values = np.array([output.max() for output in outputs])
         if not 0 < values[0] < np.inf:
             raise SolveError("the wing gives no lift, so the range equation has no answer")
-        if not self._gradient:
-            return values
+        if not (self._gradient and need_gradient):
+            return (values, None) if self._gradient else values
         with warnings.catch_warnings(action="ignore"):
             totals = problem.compute_totals(_OUTPUTS, list(_VARIABLES), return_format="array")
         firsts = np.cumsum([0, *(output.size for output in outputs[:-1])])

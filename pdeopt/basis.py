@@ -2,13 +2,13 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 
 from pdeopt.arrays import Array, Matrix, Vector
 from pdeopt.errors import InputError, require
 from pdeopt.model import DesignSpace
+from pdeopt.resources import require_memory
 from pdeopt.settings import Count, Positive, Settings
 
 
@@ -33,9 +33,14 @@ class CosineBasis(Basis):
     """The products of cosines with the longest waves, beginning with the constant."""
 
     def functions(self, points: Matrix, sides: Vector) -> Matrix:
-        waves = np.array(list(product(range(self.terms), repeat=len(sides))))
-        longest = np.argsort(np.sum((waves / sides) ** 2, axis=1), kind="stable")[: self.terms]
-        return np.column_stack([np.cos(np.pi * points * waves[i]).prod(axis=1) for i in longest])
+        waves: list[tuple[int, ...]] = [()]
+        for axis in range(len(sides)):
+            # On k layers of points, the k-th wave and all shorter ones repeat longer ones.
+            layers = np.unique(points[:, axis].round(9)).size
+            waves = [(*wave, k) for wave in waves for k in range(min(self.terms, layers))]
+            waves.sort(key=lambda wave: np.sum((wave / sides[: len(wave)]) ** 2))
+            del waves[self.terms :]
+        return np.column_stack([np.cos(np.pi * points * wave).prod(axis=1) for wave in waves])
 
 
 @dataclass(frozen=True)
@@ -100,6 +105,12 @@ def _scaled_functions(basis: Basis, field: DesignSpace) -> Matrix:
         basis.terms <= min(field.size, 200),
         f"a basis has at most {min(field.size, 200)} terms here, not {basis.terms}.",
     )
+    require_memory(24.0 * field.size * basis.terms, f"a basis of {basis.terms} terms", "Use fewer.")
     sides = np.ptp(field.points, axis=0)
     unit = (field.points - field.points.min(axis=0))[:, sides > 0] / sides[sides > 0]
-    return basis.reach * field.span[:, None] * basis.functions(unit, sides[sides > 0])
+    functions = basis.functions(unit, sides[sides > 0])
+    require(
+        functions.shape[1] == basis.terms,
+        f"the field's points tell only {functions.shape[1]} functions apart: use so many terms.",
+    )
+    return basis.reach * field.span[:, None] * functions

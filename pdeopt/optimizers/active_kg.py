@@ -23,13 +23,14 @@ if TYPE_CHECKING:
 class ActiveKG(KG):
     """The knowledge gradient in two steps: first in an active subspace, then across it.
 
-    The subspace holds the directions whose share of the eigenvalues' sum exceeds `threshold`.
+    The subspace holds the directions whose share of the eigenvalues' sum exceeds `threshold` (0.2;
+    0.05 if `published`).
     Unless `published`, the gradients are those at the alternatives, and half of these also compete
     in the second step without being mapped; and local fits may lay their lengths along the
     eigenvectors. The other settings are those of `KG`.
     """
 
-    threshold: Fraction = 0.05
+    threshold: Fraction | None = None
 
     name = "active-kg"
     columns = (*KG.columns, "dimension")
@@ -41,7 +42,8 @@ class ActiveKG(KG):
         full, offered = belief.objective, self.offer(belief, window, rng)
         state.gradients = full.gradient(full.points if self.published else offered)
         subspace = ActiveSubspace.from_gradients(state.gradients)
-        basis = subspace.basis(subspace.dimension(threshold=self.threshold))
+        threshold = self.threshold or (0.05 if self.published else 0.2)
+        basis = subspace.basis(subspace.dimension(threshold=threshold))
         state.log["dimension"] = basis.shape[1]
         if basis.shape[1] == basis.shape[0]:
             return belief.choose(offered, self.confidence, self.published)

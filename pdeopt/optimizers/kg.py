@@ -223,7 +223,7 @@ class KG(ValueBased[KGState]):
         if moved > state.radius / 2:
             state.radius = min(1.5 * state.radius, 0.5)
         elif moved < state.radius / 20 and not drowned:
-            state.radius *= 0.75 ** min(self.batch / (state.design.size + 1), 1.0)
+            state.radius *= 0.75 ** min(self.batch / min(state.design.size + 1, 7), 1.0)
         if (
             state.radius < _LEAST_SAMPLED_RADIUS
             and self.samples_grow(problem)

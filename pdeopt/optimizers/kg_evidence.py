@@ -114,7 +114,7 @@ class Evidence:
             if axes is not None and not output:
                 turned = state.fit(f"{scope} turned", *data, axes)
                 # The axes were drawn from the same data, so they have to win by a margin.
-                fitted = turned if turned.likelihood > fitted.likelihood + len(axes) / 2 else fitted
+                fitted = turned if turned.likelihood > fitted.likelihood + 2 * len(axes) else fitted
             processes.append(fitted.process)
             warps.append(fitted.warp)
         if not failed.any():

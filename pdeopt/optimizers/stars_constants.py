@@ -38,7 +38,7 @@ def measure_noise(around: Surroundings, direction: Vector) -> float:
         end = around.inward(distances[-1] * direction[None])
         return around.values(distances[:, None] / distances[-1] * end)
 
-    return ecnoise(along, spacing=1e-4, widest=LONGEST_PROBE / 7).deviation
+    return ecnoise(along, spacing=1e-4, widest=LONGEST_PROBE / 9).deviation
 
 
 def measure_curvature(

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import copy
 from abc import ABC
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeVar
 
 from pdeopt.arrays import Matrix
@@ -54,12 +53,12 @@ class ValueBased(Optimizer[V], ABC):
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
-        self.estimator_for(problem, self.first_samples(problem)).check(_steered(problem))
+        self.estimator_for(problem, self.first_samples(problem)).check(problem)
 
     def first_samples(self, problem: Problem) -> int:
         if not problem.random:
             return 1
-        least = max(risk.least_samples for risk in _steered(problem).risks)
+        least = max(risk.least_samples for risk in problem.risks)
         return self.samples or max(least, _FIRST_COMMON_SAMPLES if self._common(problem) else 1)
 
     def samples_grow(self, problem: Problem) -> bool:
@@ -82,16 +81,7 @@ class ValueBased(Optimizer[V], ABC):
     def estimate(self, state: V, evaluator: Evaluator, designs: Matrix) -> Estimates:
         """Every output at each row of `designs`, in one batch."""
         estimator = self.estimator_for(evaluator.problem, state.samples)
-        steering = copy.copy(evaluator)
-        steering.problem = _steered(evaluator.problem)
-        return estimator.estimate(steering, evaluator.problem.space.clip(designs))
+        return estimator.estimate(evaluator, evaluator.problem.space.clip(designs))
 
     def _common(self, problem: Problem) -> bool:
         return problem.random and problem.repeatable and not self.published
-
-
-def _steered(problem: Problem) -> Problem:
-    if not problem.constraints:
-        return problem
-    limits = (risk.as_constraint() for risk in problem.risks[1:])
-    return replace(problem, risks=(problem.risks[0], *limits))

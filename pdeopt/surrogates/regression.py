@@ -26,15 +26,18 @@ class QuadraticFit:
 
     @classmethod
     def of(cls, points: Matrix, values: Vector, noise: float = 0.0) -> QuadraticFit:
-        """The ridge fit. `noise`, the values' deviation, damps what the points cannot tell."""
+        """The ridge fit. The values' `noise`, or the misfit, damps what the points cannot tell."""
         centre = points.mean(axis=0)
         unit = np.abs(points - centre).max() or 1.0
         terms = _terms((points - centre) / unit)
         terms -= terms.mean(axis=0)
         normal = terms.T @ terms
-        ridge = noise**2 / (values.var() or 1.0) + 1e-14 * (np.trace(normal) or 1.0)
-        factor = cho_factor(normal + ridge * np.eye(len(normal)))
-        return cls._from(cho_solve(factor, terms.T @ (values - values.mean())), centre, unit)
+        rises, doubt = values - values.mean(), noise**2
+        for _ in range(2):
+            ridge = doubt / (values.var() or 1.0) + 1e-14 * (np.trace(normal) or 1.0)
+            solution = cho_solve(cho_factor(normal + ridge * np.eye(len(normal))), terms.T @ rises)
+            doubt = max(doubt, float(np.var(rises - terms @ solution)))
+        return cls._from(solution, centre, unit)
 
     @classmethod
     def of_changes(
