@@ -43,7 +43,7 @@ def finished_design() -> np.ndarray:
 
 
 def measure(height: int, shape: Path, clock_name: str) -> dict[str, float]:
-    """Gradients at the gray start and at full contrast; beside CPU times, a few steps too."""
+    """The median of three gradients, gray and at full contrast; with CPU times, some steps too."""
     beam = replace(BEAM, cells=(3 * height, height, height))
     small = np.load(shape)
     drawn = zoom(small, height / small.shape[1], order=1, mode="nearest", grid_mode=True)
@@ -56,10 +56,14 @@ def measure(height: int, shape: Path, clock_name: str) -> dict[str, float]:
             "truss": np.where(drawn > 0.45, 1, 1e-3).ravel(),
         }
         for name, design in designs.items():
-            began = clock()
-            pool.call("evaluate", Request(design, Sample(1)))
-            figures[name] = clock() - began
-            figures[f"{name} iterations"] = pool.solver.levels[0].state.solver.iterations
+            seconds, iterations = [], []
+            for sample in range(3):
+                began = clock()
+                pool.call("evaluate", Request(design, Sample(sample)))
+                seconds.append(clock() - began)
+                iterations.append(pool.solver.levels[0].state.solver.iterations)
+            figures[name] = float(np.median(seconds))
+            figures[f"{name} iterations"] = float(np.median(iterations))
         if clock_name == "cpu":
             search = Case(beam, OptimalityCriteria(samples=2), budget=6).search(pool)
             while search.advance():
