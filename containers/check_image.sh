@@ -45,14 +45,13 @@ job() {
         '{{range .OCIv1.Config.Env}}{{println .}}{{end}}' "$container" | grep .)
     out=$(mktemp -d "$work/job.XXXX")
     chmod 777 "$out"
-    # shellcheck disable=SC2016
     unshare --mount bash -euo pipefail -s "$(images mount "$container")" "$out" "${variables[@]}" \
         bash -ec 'cd /work
             if touch /probe 2>/dev/null; then exit 1; fi
-            pdeopt doctor
             mpirun -n 8 python -m pdeopt beam_svrg --out run "$@"
             # Compiling a form leaves an object file; the image has none.
-            echo "forms compiled in the job and by doctor: $(find /tmp -name "*.o" | wc -l)"' \
+            if find /tmp -name "*.o" | grep .; then echo "forms were not compiled ahead"; exit 1; fi
+            pdeopt doctor' \
         job "${flags[@]}" <<'END'
 image=$1
 mount --bind "$image" "$image"
