@@ -116,8 +116,10 @@ class KG(ValueBased[KGState]):
 
         former = state.best
         # A global fit is too coarse to reorder what local ones have ranked.
-        rivals = rows if local or not self.local_steps else np.array([former])
-        self._crown(state, problem, np.union1d(rivals, new), new, evidence)
+        coarse = bool(self.local_steps) and not local
+        rivals = np.union1d([former] if coarse else rows, new)
+        comparable = self.estimator_for(problem, state.samples).shares_samples
+        self._crown(state, problem, rivals, new, None if coarse and comparable else evidence)
         self._resize(state, problem, former, window, evidence)
         state.steps += 1
         return state
