@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -58,7 +58,7 @@ class KG(ValueBased[KGState]):
     radius: Fraction = 0.2
 
     name = "kg"
-    columns = ("violation", "radius")
+    columns: ClassVar[tuple[str, ...]] = ("violation", "radius")
     needs_bounds = True
     max_variables = 50
 
@@ -118,8 +118,7 @@ class KG(ValueBased[KGState]):
         # A global fit is too coarse to reorder what local ones have ranked.
         coarse = bool(self.local_steps) and not local
         rivals = np.union1d([former] if coarse else rows, new)
-        comparable = self.estimator_for(problem, state.samples).shares_samples
-        self._crown(state, problem, rivals, new, None if coarse and comparable else evidence)
+        self._crown(state, problem, rivals, new, evidence)
         self._resize(state, problem, former, window, evidence)
         state.steps += 1
         return state
@@ -149,6 +148,10 @@ class KG(ValueBased[KGState]):
     def axes(self, state: KGState, window: Window) -> Matrix | None:
         """Directions to try for the objective's lengths, besides those of the variables."""
         return None
+
+    def _noisy(self, state: KGState, problem: Problem) -> bool:
+        """Whether values need smoothing. Those on common samples compare as they are."""
+        return problem.random and not self.estimator_for(problem, state.samples).shares_samples
 
     def _window(self, state: KGState) -> Window:
         centre = state.points[state.best]
@@ -197,7 +200,7 @@ class KG(ValueBased[KGState]):
         if not rows.size:
             return
         values, deviations = state.values[rows], state.errors[rows]
-        if problem.random and fit is not None:
+        if self._noisy(state, problem) and fit is not None:
             values, deviations = fit.smoothed(state, new, rows)
         misses = violations(values, deviations, problem)
         usual = np.median(np.abs(state.values[state.answered, 1:]), axis=0)
@@ -221,7 +224,8 @@ class KG(ValueBased[KGState]):
         process = fit.processes[0]
         inside = ((process.points >= window.lower) & (process.points <= window.upper)).all(axis=1)
         noise = np.sqrt(process.noise + np.median(process.variances))
-        drowned = problem.random and inside.sum() > 2 and process.values[inside].std() < 3 * noise
+        flat = inside.sum() > 2 and process.values[inside].std() < 3 * noise
+        drowned = flat and self._noisy(state, problem)
         if moved > state.radius / 2:
             state.radius = min(1.5 * state.radius, 0.5)
         elif moved < state.radius / 20 and not drowned:

@@ -141,7 +141,8 @@ class ActiveSubspace:
         if self.points is not None and self.values is not None:
             cloud = (Series(self.points @ self.vectors[:, 0], self.values, style="points"),)
             labels = "first active variable", "objective"
-            panels.append(Panel("Sufficient summary", cloud, None, *labels))
+            wide = bool(0 < 1e3 * self.values.min() < self.values.max())
+            panels.append(Panel("Sufficient summary", cloud, None, *labels, log_y=wide))
         return panels
 
     def _resampled(self, rng: np.random.Generator) -> Matrix:

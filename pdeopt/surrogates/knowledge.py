@@ -1,5 +1,7 @@
 """The exact knowledge gradient for correlated normal beliefs, for many measurements at once."""
 
+from itertools import cycle
+
 import numpy as np
 from scipy.special import erfcx
 
@@ -42,13 +44,30 @@ def _envelope(means: Vector, slopes: Matrix) -> tuple[Indices, Vector, Vector]:
     np.greater(steepest[:, 1:], steepest[:, :-1], out=records[:, 1:])
     rows, lines = np.divmod(np.flatnonzero(records), len(means))
     a, b = means[lines], slopes[rows, lines]
-    while True:
+    return _lower_hull(rows, a, b)
+
+
+def _lower_hull(rows: Indices, a: Vector, b: Vector) -> tuple[Indices, Vector, Vector]:
+    """Drop dominated lines from every row at once, and set each row aside when it has none."""
+    finished = []
+    for stride in cycle([4, 16, 64, 256, 64, 16, 4, 2]):
         joined, turns = rows[1:] == rows[:-1], np.diff(b)
         with np.errstate(all="ignore"):
-            kinks = np.diff(a) / turns
-        # A line is dominated if the next one takes over before it has taken over itself.
-        dominated = joined[1:] & joined[:-1] & (kinks[1:] <= kinks[:-1])
-        if not dominated.any():
-            return rows[1:][joined], turns[joined], kinks[joined]
-        kept = np.flatnonzero(np.concatenate([[True], ~dominated, [True]]))
+            kinks = np.where(joined, np.diff(a) / turns, np.nan)
+            far = (a[stride:] - a[:-stride]) / (b[stride:] - b[:-stride])
+        far[rows[stride:] != rows[:-stride]] = np.nan
+        # A line is dominated if a later one takes over before it has taken over itself. Far lines
+        # are asked too, as one that hides a long run would otherwise remove it line by line.
+        dominated = np.zeros(rows.size, dtype=bool)
+        dominated[1:-1] = kinks[1:] <= kinks[:-1]
+        dominated[1:-stride] |= far[1:] <= kinks[:-stride]
+        dominated[stride:-1] |= kinks[stride:] <= far[:-1]
+        busy = np.bincount(rows[dominated], minlength=rows[-1] + 1)[rows] > 0
+        done = joined & ~busy[1:]
+        finished.append((rows[1:][done], turns[done], kinks[done]))
+        kept = np.flatnonzero(busy & ~dominated)
+        if not kept.size:
+            break
         rows, a, b = rows[kept], a[kept], b[kept]
+    rows, turns, kinks = (np.concatenate(part) for part in zip(*finished, strict=True))
+    return rows, turns, kinks

@@ -20,6 +20,15 @@ def test_the_formula_is_the_integral_even_with_equal_lines(seed, count, ties):
     assert np.exp(log_knowledge_gradient(means, shifts)) == pytest.approx(integral, abs=1e-5)
 
 
+def test_many_alternatives_on_a_smooth_curve_give_the_integral():
+    x, z = np.linspace(0, 1, 600), np.linspace(-9, 9, 2001)
+    means, shifts = np.sin(9 * x) + x, np.cos(np.outer([3, 8, 20], x))
+    integral = (
+        means.min() - (means + shifts[:, None] * z[:, None]).min(axis=2) @ norm.pdf(z) * 0.009
+    )
+    assert np.exp(log_knowledge_gradient(means, shifts)) == pytest.approx(integral, abs=1e-5)
+
+
 def test_it_is_the_mean_gain_of_simulated_measurements():
     rng = np.random.default_rng(0)
     points, alternatives = rng.random((6, 2)), rng.random((15, 2))
