@@ -79,8 +79,8 @@ class RiskMeasure(Settings, ABC):
         correction = math.sqrt(count / (count - 1)) if count > 1 else math.nan
         if block > 2 and count > 1:
             # Evenly spread blocks are few, and their errors have heavy tails: widen by Student's
-            # factor for half their degrees of freedom.
-            correction *= 1 + 2.4 / (count - 1) + 6 / (count - 1) ** 2
+            # factor, to first order, for a quarter of their degrees of freedom.
+            correction *= 1 + 4.8 / (count - 1)
         return value, np.bincount(blocks, influence, size) * (correction / blocks.size)
 
     def least_error(self, values: Vector) -> float:
