@@ -12,7 +12,7 @@ from benchmarks.imperfect import Function, quadratic, rosenbrock, soft_absolute
 from benchmarks.tools import band, table
 from pdeopt.arrays import Vector
 from pdeopt.optimizers import SAM, DirectionalSAM, arnoldi_sampling
-from pdeopt.optimizers.trust_region import trust_region_step
+from pdeopt.optimizers.sam.trust_region import trust_region_step
 
 BUDGET = 190
 DECAYS = (0.5, 1, 2)

@@ -14,7 +14,7 @@ from pdeopt.fem.sizes import choose_method
 from pdeopt.meshes.grids import Box, Interval, Rectangle
 from pdeopt.meshes.mesh import Mesh, MeshMaker
 from pdeopt.model import Footprint, Model, Solver
-from pdeopt.models.declarations import Field, Formula, Parameters, Shape, Stages, Unknown
+from pdeopt.models.pde_declarations import Field, Formula, Parameters, Shape, Stages, Unknown
 from pdeopt.settings import Count, Fraction, Positive
 from pdeopt.uncertainty.distributions import Scalar, is_random
 from pdeopt.uncertainty.fields import RandomField

@@ -15,7 +15,7 @@ from pdeopt.fem.shape import MovingMesh, extend
 from pdeopt.meshes.mesh import Mesh
 from pdeopt.meshes.transfer import Transfer
 from pdeopt.model import DesignSpace
-from pdeopt.models.declarations import Field, Parameters, Profile, Shape
+from pdeopt.models.pde_declarations import Field, Parameters, Profile, Shape
 
 
 class Design:

@@ -18,12 +18,12 @@ from pdeopt.fem.designs import ConstantChannel
 from pdeopt.fem.domain import Domain
 from pdeopt.fem.equation import Equation
 from pdeopt.fem.formulas import Formulas, arguments_of
+from pdeopt.fem.functionals import Output
 from pdeopt.fem.nodal import NodalData
 from pdeopt.fem.operators import total
-from pdeopt.fem.outputs import Output
 from pdeopt.fem.shape import MovingMesh
-from pdeopt.models.declarations import Stages, Unknown
 from pdeopt.models.pde import PDE
+from pdeopt.models.pde_declarations import Stages, Unknown
 from pdeopt.models.pde_design import Design
 from pdeopt.uncertainty.distributions import is_random, value_at
 from pdeopt.uncertainty.fields import RandomField

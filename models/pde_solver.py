@@ -17,8 +17,8 @@ from pdeopt.fem.jit import compile_expression
 from pdeopt.fem.output import write_fields
 from pdeopt.meshes.mesh import Mesh
 from pdeopt.model import HIGH, Constraint, Outcome, Request, Solver
-from pdeopt.models.declarations import Field, Shape
 from pdeopt.models.pde import PDE
+from pdeopt.models.pde_declarations import Field, Shape
 from pdeopt.models.pde_design import Design
 from pdeopt.models.pde_level import Level, needs_ghosts, normals_taken
 from pdeopt.panels import Panel, Polygons, Series

@@ -16,7 +16,7 @@ __all__, __getattr__ = lazy_exports(
         "problem": ["Problem"],
         "results.result": ["Result", "load"],
         "runner": ["run"],
-        "scipy_interface": ["minimize"],
+        "black_box.minimize": ["minimize"],
         "subspace": ["active_subspace"],
         "taylor": ["taylor_test"],
     },

@@ -13,11 +13,11 @@ from pdeopt.conclusion import write_summary
 from pdeopt.console import Console
 from pdeopt.errors import InputError, RunError, require
 from pdeopt.evaluator import Interrupted
+from pdeopt.files import to_json, write_text
 from pdeopt.judging import estimates_of, fresh_values, judging_samples, verdict
 from pdeopt.overrides import override
 from pdeopt.parallel.pool import Pool
 from pdeopt.results import folder as names
-from pdeopt.results.files import to_json, write_text
 from pdeopt.results.provenance import require_same_case, settings_of
 from pdeopt.results.recorder import Recorder
 from pdeopt.results.snapshots import Snapshot, read_snapshots

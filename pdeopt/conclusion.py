@@ -9,12 +9,12 @@ from typing import Any
 
 from pdeopt.errors import InputError, RunError
 from pdeopt.evaluator import Interrupted
+from pdeopt.files import to_json, write_text
 from pdeopt.judging import estimates_of, fresh_values, judging_samples, measure_agreement, verdict
 from pdeopt.panels import Panel
 from pdeopt.results import folder as names
 from pdeopt.results.archive import write_archive
 from pdeopt.results.charts import distribution_panels
-from pdeopt.results.files import to_json, write_text
 from pdeopt.results.recorder import Recorder
 from pdeopt.results.result import Result, load, summary_so_far
 from pdeopt.signals import Deadline, request_stop, stop_reason

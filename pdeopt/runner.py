@@ -11,12 +11,12 @@ from pdeopt.conclusion import Conclusion, write_summary
 from pdeopt.console import Console
 from pdeopt.errors import InputError, require
 from pdeopt.failures import Failure, SampleError
+from pdeopt.files import write_array
 from pdeopt.health import check_start, prepare_process
 from pdeopt.parallel.agreement import together
 from pdeopt.parallel.leader import lead, world
 from pdeopt.parallel.pool import Pool
 from pdeopt.results.failure_log import log_failure
-from pdeopt.results.files import write_array
 from pdeopt.results.folder import DESIGN, RECORD, claim, read_json
 from pdeopt.results.provenance import require_same_case
 from pdeopt.results.recorder import Recorder

@@ -7,8 +7,8 @@ from scipy import optimize, sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from pdeopt import InputError, minimize
+from pdeopt.black_box.scipy_forms import read_constraints, read_space
 from pdeopt.optimizers import OPTIMIZERS, SAM, Optimizer, State, optimizer_named
-from pdeopt.scipy_forms import read_constraints, read_space
 
 SINGLE_FIDELITY = [name for name in OPTIMIZERS if not name.startswith("bf-") and name != "oc"]
 BOX = [(-2.0, 2.0)] * 2

@@ -15,8 +15,8 @@ import numpy as np
 from pdeopt.arrays import Array, Matrix, Vector
 from pdeopt.code_cache import cache_entry
 from pdeopt.errors import InputError, SolveError, require
+from pdeopt.files import write_text
 from pdeopt.models.ode.tracing import FUNCTIONS, Symbol, Tape, code_of
-from pdeopt.results.files import write_text
 
 _SOURCE = """\
 import numpy as np

@@ -13,12 +13,12 @@ from pdeopt.case import Case
 from pdeopt.cli.run import origin_of
 from pdeopt.errors import RunError, require
 from pdeopt.evaluator import Evaluator
+from pdeopt.files import to_json
 from pdeopt.judging import judging_samples, verdict
 from pdeopt.model import HIGH, LOW
 from pdeopt.parallel.leader import lead, world
 from pdeopt.parallel.pool import Pool
 from pdeopt.results.designs import read_design
-from pdeopt.results.files import to_json
 from pdeopt.results.wording import estimate_text
 from pdeopt.runner import open_case, session
 from pdeopt.uncertainty.estimators import MonteCarlo, SamplingEstimator, require_levels

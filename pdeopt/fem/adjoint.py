@@ -22,10 +22,10 @@ from pdeopt.errors import InputError
 from pdeopt.fem.designs import Channels, Sensitivity
 from pdeopt.fem.equation import Equation
 from pdeopt.fem.formulas import derivative, map_terms
+from pdeopt.fem.functionals import Output
 from pdeopt.fem.jit import compile_form
 from pdeopt.fem.nodal import NodalData
 from pdeopt.fem.operators import assemble, owned, total
-from pdeopt.fem.outputs import Output
 
 
 class Clock:

@@ -129,6 +129,6 @@ class Optimizer(Settings, ABC, Generic[S]):
 
     def __call__(self, fun: Callable[..., Any], x0: Vector, **keywords: Any) -> Any:
         """Serve as `method=` of `scipy.optimize.minimize`."""
-        from pdeopt.scipy_interface import scipy_method
+        from pdeopt.black_box.minimize import scipy_method
 
         return scipy_method(self, fun, x0, **keywords)

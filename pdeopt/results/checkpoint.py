@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from pdeopt.errors import InputError
+from pdeopt.files import replacing
 from pdeopt.results.archive import dump, read_archive
-from pdeopt.results.files import replacing
 from pdeopt.results.folder import CHECKPOINT, FORMAT, PREVIOUS_CHECKPOINT, check_format
 
 

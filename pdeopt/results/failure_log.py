@@ -5,9 +5,9 @@ from pathlib import Path
 
 from pdeopt.errors import require
 from pdeopt.failures import Failure
+from pdeopt.files import csv_line
 from pdeopt.model import Request
 from pdeopt.results.archive import read_archive, write_archive
-from pdeopt.results.files import csv_line
 from pdeopt.results.folder import FAILURE_LOG, FAILURES
 from pdeopt.uncertainty.sampling import Sample, Stream
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from pdeopt.arrays import Vector
 from pdeopt.errors import InputError
-from pdeopt.results.files import csv_line, write_text
+from pdeopt.files import csv_line, write_text
 
 COLUMNS = ("iteration", "cost", "seconds", "objective", "high", "low")
 

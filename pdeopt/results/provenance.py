@@ -11,7 +11,7 @@ from pdeopt.case import Case
 from pdeopt.case_file import Origin
 from pdeopt.description import describe, differences, files_in
 from pdeopt.errors import require
-from pdeopt.results.files import replacing
+from pdeopt.files import replacing
 from pdeopt.results.folder import FORMAT, SOURCE
 from pdeopt.search import Search
 

@@ -11,11 +11,11 @@ from pdeopt.case import Case
 from pdeopt.case_file import Origin
 from pdeopt.errors import InputError, RunError, require
 from pdeopt.evaluator import Interrupted
+from pdeopt.files import to_json, write_array, write_text
 from pdeopt.parallel.pool import Pool
 from pdeopt.results import folder as names
 from pdeopt.results.checkpoint import read_checkpoint, write_checkpoint
 from pdeopt.results.failure_log import log_failure
-from pdeopt.results.files import to_json, write_array, write_text
 from pdeopt.results.history import History, read_history
 from pdeopt.results.provenance import keep_source, record_of, require_same_case
 from pdeopt.results.snapshots import Snapshot, drop_snapshots_after, write_snapshot

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from pdeopt.files import replacing, write_text
 from pdeopt.panels import Panel
 from pdeopt.results import folder as names
 from pdeopt.results.archive import read_archive
 from pdeopt.results.charts import column_panels, convergence_panels
 from pdeopt.results.figures import frames, picture
-from pdeopt.results.files import replacing, write_text
 from pdeopt.results.result import Result
 from pdeopt.results.snapshots import Snapshot, panel_from, read_snapshots
 from pdeopt.results.wording import duration_text, estimate_text, remarks, status_text

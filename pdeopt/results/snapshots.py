@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from pdeopt.arrays import Vector
+from pdeopt.files import replacing
 from pdeopt.panels import Panel, Polygons, Raster, Series
 from pdeopt.results.archive import dump, read_archive
-from pdeopt.results.files import replacing
 from pdeopt.results.folder import SNAPSHOTS
 
 

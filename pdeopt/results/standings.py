@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from pdeopt.arrays import Vector
+from pdeopt.files import csv_line, replacing, write_text
 from pdeopt.panels import Panel, Series
 from pdeopt.results.charts import COST, spans_decades
-from pdeopt.results.files import csv_line, replacing, write_text
 from pdeopt.results.snapshots import Snapshot
 
 

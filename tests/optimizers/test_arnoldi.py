@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from benchmarks.imperfect import quadratic
 from pdeopt import InputError
 from pdeopt.optimizers import arnoldi_sampling
-from pdeopt.optimizers.trust_region import Quadratic, trust_region_step
+from pdeopt.optimizers.sam.trust_region import Quadratic, trust_region_step
 
 
 def form(matrix):

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from pdeopt.optimizers.quadratic import Curvature, minimize_quadratic
-from pdeopt.optimizers.separable import Subproblem
+from pdeopt.optimizers.auto.quadratic import Curvature, minimize_quadratic
+from pdeopt.optimizers.separable.subproblem import Subproblem
 
 SIZES = [(n, m, seed) for n, m in [(1, 1), (5, 0), (6, 3), (40, 8), (300, 2)] for seed in range(3)]
 

@@ -1,0 +1,1 @@
+"""`minimize`: the optimizers on a plain function, in SciPy's manner."""

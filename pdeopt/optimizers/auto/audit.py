@@ -1,0 +1,81 @@
+"""How `auto` decides whether a coarse level still leads the way: by checks on the fine one."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from pdeopt.arrays import Vector
+from pdeopt.evaluator import Evaluator
+from pdeopt.model import HIGH
+from pdeopt.optimizers.auto.sampler import FIRST_SAMPLES, Sampler, rows_of
+from pdeopt.optimizers.reading import Reading, batch_samples, evaluate_evenly, merit
+from pdeopt.problem import Problem
+
+_LEAST_AGREEMENT = 0.5
+_LEAST_PROGRESS = 0.01
+_LEAST_READINGS = 10
+_MOST_SAMPLES = 16
+
+Finding = Literal["helps", "spent", "misleads"]
+
+
+@dataclass
+class Audit:
+    """Evaluates both levels on the same few samples, each time the cost of the run has doubled."""
+
+    design: Vector
+    """The last design that passed, with its fine `values`."""
+    values: Vector | None = None
+    offset: Vector | float = 0.0
+    """The fine values there, less the coarse ones."""
+    first: int = 0
+    due: float = 0.0
+    gained: float = 0.0
+    agreement: float = math.nan
+    """The fine level's gain over the coarse one's; at first, the cosine between their gradients."""
+
+    def check(
+        self, evaluator: Evaluator, sampler: Sampler, design: Vector, multipliers: Vector
+    ) -> Finding:
+        """Judge the progress since the last check, and tell the sampler how the levels differ."""
+        problem = evaluator.problem
+        count = min(batch_samples(problem, FIRST_SAMPLES), _MOST_SAMPLES)
+        if self.values is None:
+            self.first = int(evaluator.draw(count, block=count)[0])
+        numbers = self.first + np.tile(np.arange(count), 2)
+        batch = evaluate_evenly(evaluator, design, numbers, np.repeat([HIGH, sampler.level], count))
+        high, low = rows_of(batch, slice(count)), rows_of(batch, slice(count, None))
+        fine, coarse = Reading.of(high, problem), Reading.of(low, problem)
+        if fine is None or coarse is None:
+            return "misleads"
+
+        gain = 0.0
+        if self.values is None:
+            self.agreement = _cosine(problem, fine, coarse)
+        else:
+            ends = self.values, fine.values, coarse.values + self.offset
+            before, found, promised = (merit(end, 1.5 * abs(multipliers), problem) for end in ends)
+            gain = before - found
+            self.agreement = gain / (before - promised) if promised < before else 0.0
+        least = _LEAST_PROGRESS * self.gained
+        if gain < -least:
+            return "misleads"
+        self.design, self.values, self.gained = design, fine.values, self.gained + gain
+        self.due = sampler.spent + max(
+            sampler.spent, count, _LEAST_READINGS * sampler.cost(problem)
+        )
+        self.offset = fine.values - coarse.values
+        sampler.offset = np.append(0.0, self.offset[1:])
+        return "helps" if gain >= least and self.agreement >= _LEAST_AGREEMENT else "spent"
+
+
+def _cosine(problem: Problem, fine: Reading, coarse: Reading) -> float:
+    """The worst agreement in direction between the two levels' gradients of any output."""
+    scale = problem.space.span / np.sqrt(problem.space.weights)
+    a, b = fine.gradients * scale, coarse.gradients * scale
+    norms = np.linalg.norm(a, axis=1) * np.linalg.norm(b, axis=1)
+    return float(np.divide(np.sum(a * b, 1), norms, out=np.ones_like(norms), where=norms > 0).min())

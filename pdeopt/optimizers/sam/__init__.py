@@ -1,0 +1,1 @@
+"""Arnoldi sampling and the Stochastic Arnoldi's Method."""

@@ -1,0 +1,1 @@
+"""Methods on separable approximations: moving asymptotes and optimality criteria."""

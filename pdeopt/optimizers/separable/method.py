@@ -1,0 +1,83 @@
+"""What `mma` and `oc` share: one batch a step, a running mean of it, and a separable update."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass, field
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+
+from pdeopt.arrays import Vector
+from pdeopt.errors import require
+from pdeopt.evaluator import Evaluator
+from pdeopt.optimizers.base import Optimizer, State
+from pdeopt.optimizers.reading import Reading, batch_samples, check_measures, evaluate_evenly
+from pdeopt.optimizers.separable.iterates import MOMENTUM, MOVE, Iterates
+from pdeopt.problem import Problem
+from pdeopt.settings import Count, NonNegative, Positive, Rule
+
+Momentum = Annotated[float, Rule(lambda x: 0 <= x < 1, "a number from 0 to below 1")]
+
+
+@dataclass(kw_only=True)
+class SeparableState(State):
+    iterates: dict[str, Any]
+    rule: dict[str, Any] = field(default_factory=dict)
+    """What the update remembers."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class SeparableMethod(Optimizer[SeparableState]):
+    """Each step's fresh `samples` enter a running mean, where the past has the weight `momentum`.
+
+    No variable moves more than `move` of its range in a step. Without noise the method has
+    converged when none moves more than `tolerance` of it.
+    """
+
+    columns: ClassVar[tuple[str, ...]] = ("change", "violation")
+
+    samples: Count | None = None
+    momentum: Momentum = MOMENTUM
+    move: Positive = MOVE
+    tolerance: NonNegative = 1e-6
+
+    @property
+    def batch_size(self) -> int:
+        return self.samples or 4
+
+    @abstractmethod
+    def update(self, state: SeparableState, problem: Problem, iterates: Iterates) -> Vector:
+        """The next point."""
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        check_measures(problem, self.name, self.samples)
+        require(
+            self.samples != 1 or not problem.random,
+            f"{self.name} needs at least 2 samples a step, to measure their noise.",
+        )
+
+    def start(self, problem: Problem) -> SeparableState:
+        design = problem.space.start
+        return SeparableState(design=design, iterates=vars(Iterates.start(problem, design)))
+
+    def advance(self, state: SeparableState, evaluator: Evaluator) -> SeparableState:
+        problem, iterates = evaluator.problem, Iterates(**state.iterates)
+        state.iterates = vars(iterates)
+        count = (problem.random and self.samples) or batch_samples(problem, self.batch_size)
+        evaluator.reserve(count)
+        batch = evaluate_evenly(evaluator, iterates.point, evaluator.draw(count))
+        if not iterates.observe(problem, Reading.of(batch, problem), self.momentum):
+            return state
+        iterates.move(problem, self.update(state, problem, iterates))
+
+        assert iterates.latest is not None
+        Reading(**iterates.latest).report(state, problem)
+        state.design = iterates.design
+        change = float(np.max(np.abs(iterates.point - iterates.previous) / problem.space.span))
+        # While a constraint is violated, only a step of next to nothing ends the search.
+        least = self.tolerance * (1e-3 if iterates.overdue else 1.0)
+        state.converged = not problem.random and change <= least
+        state.log = {"change": change, "violation": problem.violation(iterates.values)}
+        return state

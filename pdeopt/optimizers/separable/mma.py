@@ -1,0 +1,25 @@
+"""The method of moving asymptotes (Svanberg, 1987), for exact and for sampled gradients."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+from pdeopt.arrays import Vector
+from pdeopt.optimizers.separable.asymptotes import Asymptotes
+from pdeopt.optimizers.separable.iterates import Iterates
+from pdeopt.optimizers.separable.method import SeparableMethod, SeparableState
+from pdeopt.problem import Problem
+
+
+@dataclass(frozen=True, kw_only=True)
+class MMA(SeparableMethod):
+    """The method of moving asymptotes, for any number of constraints."""
+
+    name: ClassVar[str] = "mma"
+
+    def start(self, problem: Problem) -> SeparableState:
+        return replace(super().start(problem), rule=vars(Asymptotes.start(problem)))
+
+    def update(self, state: SeparableState, problem: Problem, iterates: Iterates) -> Vector:
+        asymptotes = Asymptotes(**state.rule)
+        state.rule = vars(asymptotes)
+        return asymptotes.step(problem, iterates, self.move)

@@ -1,0 +1,1 @@
+"""NOWPAC and SNOWPAC: trust regions for noisy constrained problems."""

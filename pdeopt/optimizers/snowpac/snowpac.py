@@ -1,0 +1,224 @@
+"""NOWPAC and SNOWPAC (Augustin and Marzouk, 2014 and 2017; Menhorn and others, 2019)."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from pdeopt.arrays import Vector
+from pdeopt.errors import require
+from pdeopt.optimizers.base import Optimizer
+from pdeopt.optimizers.snowpac.inner_path import InnerPath
+from pdeopt.optimizers.snowpac.region import Region, SNOWPACState
+from pdeopt.panels import Panel, Series
+from pdeopt.settings import NonNegative, Positive
+from pdeopt.uncertainty.estimators import Estimator, MonteCarlo
+
+if TYPE_CHECKING:
+    from pdeopt.evaluator import Evaluator
+    from pdeopt.problem import Problem
+
+_PATH = 10.0
+_CRITICAL = 1e-3
+_SHORT, _LONG = 0.1, 0.5
+_COMMON_SAMPLES, _GROWTH, _SETTLED = 8, 4, 5e-3
+
+
+@dataclass(frozen=True, kw_only=True)
+class SNOWPAC(Optimizer[SNOWPACState]):
+    """Trust region for noisy constrained problems, without gradients; its iterates stay feasible.
+
+    `estimator` gives the values and their errors; without noise the method is NOWPAC. `radius` is
+    the first D and `tolerance` the last, as shares of each variable's range. `noise_floor` is
+    lambda in D >= lambda sqrt(e). `smoothing` chooses the weight of the Gaussian process.
+    `margin` keeps the design so many standard errors inside each noisy constraint.
+    """
+
+    name = "snowpac"
+    columns = ("violation", "radius", "error")
+    needs_gradients = False
+    max_variables = 100
+    field_variables = 12
+    survives_failures = True
+
+    estimator: Estimator | None = None
+    smoothing: Literal["none", "heuristic", "near-optimal"] = "near-optimal"
+    radius: Positive = 0.2
+    tolerance: Positive | None = None
+    noise_floor: NonNegative = math.sqrt(2)
+    margin: NonNegative = 0.0
+    published: bool = False
+
+    def validate(self) -> None:
+        require(
+            self.radius > self._least_radius,
+            f"snowpac: radius={self.radius} must be above tolerance={self._least_radius}.",
+        )
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        require(
+            not any(constraint.equality for constraint in problem.constraints),
+            "snowpac stays inside the feasible set, and an equality has no inside. Write it as two"
+            " inequalities with a gap between them, or use auto or active-kg.",
+        )
+        self._estimator(problem).check(problem)
+
+    def default_budget(self, problem: Problem) -> float:
+        return max(250, 40 * problem.space.size) * self._estimator(problem).cost(problem)
+
+    def start(self, problem: Problem) -> SNOWPACState:
+        outputs, design = len(problem.risks), problem.space.start
+        empty = np.empty((0, outputs))
+        return SNOWPACState(
+            design=design,
+            origin=design,
+            radius=min(self.radius, 1.0) if problem.space.bounded else self.radius,
+            points=np.empty((0, design.size)),
+            raw=empty,
+            errors=empty,
+            values=empty,
+            doubts=empty,
+            noise=np.zeros(outputs),
+            units=np.ones(outputs),
+            path=np.full(outputs - 1, _PATH),
+        )
+
+    def advance(self, state: SNOWPACState, evaluator: Evaluator) -> SNOWPACState:
+        region = Region(self, self._estimator(evaluator.problem, state.effort), state, evaluator)
+        if not state.nodes:
+            region.begin()
+            return self._conclude(region)
+
+        subproblem = region.subproblem()
+        restoring = bool((region.values(state.centre)[1:] > 0).any())
+        if not restoring:
+            if self.published and self._repair_if_critical(region, subproblem):
+                return self._conclude(region)
+            step = subproblem.trial()
+        elif self.published:
+            step = subproblem.published_restoration(state.radius, state.units[1:])
+        else:
+            step = subproblem.restoration(state.units[1:])
+        self._try(region, subproblem, step, restoring)
+        return self._conclude(region)
+
+    def _repair_if_critical(self, region: Region, subproblem: InnerPath) -> bool:
+        state, radius = region.state, region.state.radius
+        criticality = subproblem.steepest_decrease() / state.units[0] / radius
+        if criticality > _CRITICAL or radius <= criticality:
+            return False
+        region.resize(0.4)
+        falls, state.radius = state.radius < radius, radius
+        if falls:
+            region.repair(0.4)
+        return falls
+
+    def _try(self, region: Region, subproblem: InnerPath, step: Vector, restoring: bool) -> None:
+        """Evaluate the step, accept or reject it, and adapt the inner path and the radius."""
+        state, length = region.state, float(np.linalg.norm(step))
+
+        def merit(values: Vector) -> float:
+            excess = np.maximum(values[1:], 0.0) / state.units[1:]
+            return float(np.linalg.norm(excess) if restoring else values[0])
+
+        modelled = subproblem.models(step)
+        predicted = merit(region.values(state.centre)) - merit(modelled)
+        if not predicted > 0 or length < 1e-7:
+            self._repair(region, 0.4)
+            return
+        trial = region.try_step(step)
+        if trial is None:
+            state.radius *= 0.5 * (1.0 if region.noisy else max(length, _SHORT))
+            return
+
+        there = region.values(trial)
+        ratio = (merit(region.values(state.centre)) - merit(there)) / predicted
+        # Without one standard error to spare, noise would push the design off the boundary.
+        outside = there[1:] > (0.0 if self.published else state.doubts[trial, 1:] / 2)
+        if restoring and region.noisy and not self.published and not outside.any():
+            ratio = 1.0
+        blocked = ratio <= 0 if restoring else outside.any()
+        if not blocked:
+            state.path = np.full_like(state.path, _PATH * ((length + state.last_step) / 2) ** 2)
+            state.last_step = length
+        state.path = np.where(outside & (modelled[1:] <= 0), 2 * state.path, state.path)
+
+        accepted = not blocked and ratio >= 1e-6
+        region.add_node(trial, as_centre=accepted)
+        if not accepted:
+            self._repair(region, 0.5 if blocked else 0.8)
+        elif length < _SHORT and not self.published:
+            self._repair(region, 0.4)
+        elif ratio < 0.2:
+            region.resize(0.8)
+        elif 0.7 <= ratio < 2 and (self.published or length > _LONG):
+            region.resize(1.4)
+
+    def _repair(self, region: Region, factor: float) -> None:
+        """Repair(q). Unless as published, bad geometry takes the blame before the radius does."""
+        if not region.repair(factor if self.published or region.well_poised() else 1.0):
+            region.state.radius *= 0.5
+
+    def _conclude(self, region: Region) -> SNOWPACState:
+        """Fill in the answer and the verdict."""
+        state, problem = region.state, region.evaluator.problem
+        values, centre = state.values[state.centre], state.centre
+        violation, error = problem.violation(values), state.doubts[centre, 0] / 2
+        state.design, state.objective = region.design(state.points[centre]), float(values[0])
+        state.log = {"violation": violation, "radius": state.radius, "error": float(error)}
+
+        tolerances = np.array([constraint.tolerance for constraint in problem.constraints])
+        margins = tolerances + 3 * region.standard_errors[centre, 1:]
+        state.infeasible = bool((values[1:] > margins).any())
+        state.converged = state.radius < self._least_radius
+        state.message = "the trust region has shrunk to its tolerance" if state.converged else ""
+        if state.infeasible:
+            verdict = "cannot be met near this design" if state.converged else "were not met"
+            state.message = f"the constraints {verdict}: the least violation is {violation:.6g}"
+        elif self.estimator is None and region.estimator.shares_samples:
+            settled = _SETTLED / math.sqrt(state.effort)
+            if state.radius < settled:
+                return self._with_more_samples(state, problem, 10 * settled)
+        return state
+
+    def _with_more_samples(
+        self, state: SNOWPACState, problem: Problem, radius: float
+    ) -> SNOWPACState:
+        """Common samples have told all they can: begin again from their best design."""
+        fresh = self.start(replace(problem, space=replace(problem.space, start=state.design)))
+        effort = _GROWTH * state.effort
+        return replace(
+            fresh, effort=effort, radius=radius, objective=state.objective, log=state.log
+        )
+
+    def diagnostics(self, state: SNOWPACState, problem: Problem) -> list[Panel]:
+        if not state.nodes:
+            return []
+        order = np.arange(1.0, len(state.raw) + 1)
+        panels = []
+        for output, name in enumerate(problem.outputs[:4]):
+            raw, values, doubts = (a[:, output] for a in (state.raw, state.values, state.doubts))
+            series = [Series(order, raw, "estimate", "points")]
+            if (raw != values).any():
+                series.append(
+                    Series(order, values, "smoothed", "thin", values - doubts, values + doubts)
+                )
+            panels.append(Panel(f"SNOWPAC: {name}", tuple(series), x_label="design", y_label=name))
+        return panels
+
+    @property
+    def _least_radius(self) -> float:
+        return self.tolerance or (1e-3 if self.published else 1e-6)
+
+    def _estimator(self, problem: Problem, effort: int = 1) -> Estimator:
+        """As set. Else common samples where outcomes are smooth, and otherwise few new ones."""
+        if self.estimator is not None:
+            return self.estimator
+        least = max(risk.least_samples for risk in problem.risks)
+        if problem.random and problem.repeatable and problem.gradients == "exact":
+            return MonteCarlo(effort * max(least, _COMMON_SAMPLES), common=True)
+        return MonteCarlo(least if least == 1 else max(least, _COMMON_SAMPLES))

@@ -1,0 +1,1 @@
+"""SGD, SAG, SVRG and their bi-fidelity forms: each an estimator, times a step rule."""

@@ -1,0 +1,83 @@
+"""Bi-fidelity SVRG: coarse gradients at an anchor are the control variate of the fine ones."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pdeopt.arrays import Matrix, Vector
+from pdeopt.evaluator import Evaluator
+from pdeopt.model import LOW
+from pdeopt.optimizers.stochastic.loss import averse
+from pdeopt.optimizers.stochastic.method import (
+    StochasticGradient,
+    StochasticState,
+    answered,
+    record,
+    row_mean,
+)
+from pdeopt.optimizers.stochastic.step_rules import Rule
+from pdeopt.problem import Problem
+from pdeopt.settings import Count
+
+
+@dataclass(frozen=True, kw_only=True)
+class BFSVRG(StochasticGradient):
+    """Bi-fidelity SVRG: coarse gradients at an anchor take the noise out of a few fine ones.
+
+    Algorithm 5. An iteration takes the mean of `low_samples` (N_l) coarse gradients at the anchor,
+    then `inner_steps` (m) steps on `high_samples` (N_h) pairs each. It costs
+    gamma N_l + (1 + gamma) m N_h. With `published` it is the paper's method. Otherwise, at the
+    same cost, the anchor's mean takes in the paired samples too, the coefficient is shrunk,
+    and the usual rule is "rmsprop".
+    """
+
+    name = "bf-svrg"
+    needs_low_fidelity = True
+
+    low_samples: Count = 20
+    high_samples: Count = 4
+    inner_steps: Count = 5
+    published: bool = False
+
+    @property
+    def batch_size(self) -> int:
+        return self.high_samples
+
+    def usual_rule(self, problem: Problem) -> Rule:
+        if self.published:
+            return super().usual_rule(problem)
+        # A short memory would scale away the rare, large gradients of a risk measure's tail.
+        return "adam" if averse(problem) else "rmsprop"
+
+    def memory(self, problem: Problem) -> float:
+        return 8.0 * (self.low_samples + self.inner_steps * self.high_samples) * problem.space.size
+
+    def advance(self, state: StochasticState, evaluator: Evaluator) -> StochasticState:
+        problem, paired = evaluator.problem, self.inner_steps * self.high_samples
+        evaluator.reserve(paired + problem.costs[LOW] * (self.low_samples + paired))
+        samples = evaluator.draw(self.low_samples + paired)
+        # No coarse gradient depends on the inner steps, so all go out as one batch.
+        low, _ = self._gradients(state, evaluator, state.design, samples, LOW)
+        low_mean = row_mean(low[: self.low_samples] if self.published else low, np.nan)
+
+        values = []
+        for rows in np.split(np.arange(self.low_samples, len(samples)), self.inner_steps):
+            high, batch = self._gradients(state, evaluator, state.design, samples[rows])
+            self._move(state, problem, self.direction(high, low[rows] - low_mean))
+            values.append(batch.values)
+        record(state, problem, np.vstack(values))
+        return state
+
+    def direction(self, high: Matrix, deviations: Matrix) -> Vector:
+        """Equation 19, from paired rows of fine gradients and of coarse ones less their mean."""
+        pairs = answered(high) & answered(deviations)
+        if not pairs.any():
+            return row_mean(high)
+        high, deviations = high[pairs], deviations[pairs]
+        high_mean = high.mean(axis=0)
+        covariance = np.sum((high - high_mean) * deviations, axis=0)
+        variance = np.sum(deviations**2, axis=0)
+        if not self.published:  # a coefficient from a few pairs is noisy
+            variance *= 1 + 1 / len(high)
+        alpha = np.divide(covariance, variance, out=np.zeros_like(variance), where=variance > 0)
+        return high_mean - alpha * deviations.mean(axis=0)

@@ -1,0 +1,121 @@
+"""What the stochastic gradient methods share: sampled gradients, a step rule and the bounds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pdeopt.arrays import Array, Indices, Mask, Matrix, Vector
+from pdeopt.errors import require
+from pdeopt.model import HIGH
+from pdeopt.optimizers.base import Optimizer, State
+from pdeopt.optimizers.stochastic.loss import averse, loss_gradients, recent_risks
+from pdeopt.optimizers.stochastic.step_rules import RULES, Rule
+from pdeopt.settings import Positive
+
+if TYPE_CHECKING:
+    from pdeopt.evaluator import Batch, Evaluator
+    from pdeopt.problem import Problem
+
+
+@dataclass(kw_only=True)
+class StochasticState(State):
+    """What the estimator, the step rule and the loss each remember."""
+
+    estimator: dict[str, Any] = field(default_factory=dict)
+    rule: dict[str, Any] = field(default_factory=dict)
+    loss: dict[str, Any] = field(default_factory=dict)
+    lost: bool = False
+    """Whether every evaluation at the design has just failed."""
+    last_sound: Vector | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class StochasticGradient(Optimizer[StochasticState]):
+    """A gradient estimator, which each subclass is, times a step rule.
+
+    `step` is eta. `rule` is by default "fixed" when a step is given, and otherwise "distance",
+    which scales itself. `penalty` is kappa of the squared violations, by default scaled to the
+    first gradients.
+    """
+
+    columns = ("violation",)
+
+    step: Positive | None = None
+    rule: Rule | None = None
+    penalty: Positive | None = None
+
+    def usual_rule(self, problem: Problem) -> Rule:
+        return "distance" if self.step is None else "fixed"
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        if not (problem.random and averse(problem)):
+            return
+        require(
+            problem.gradients == "exact",
+            f"{self.name} needs each sample's own gradient to minimize a risk measure, and this"
+            " model only estimates that of the mean. Use snowpac, which needs values alone.",
+        )
+        require(
+            self.batch_size > 1,
+            f"{self.name} needs batches of at least 2 samples for a risk measure, to tell their"
+            " spread from the design's progress. Use larger batches, or auto.",
+        )
+
+    def start(self, problem: Problem) -> StochasticState:
+        return StochasticState(design=problem.space.start)
+
+    def _gradients(
+        self,
+        state: StochasticState,
+        evaluator: Evaluator,
+        designs: Array,
+        samples: Indices,
+        level: int = HIGH,
+    ) -> tuple[Matrix, Batch]:
+        """The loss gradient h of each sample, NaN where it failed, and the batch behind them.
+
+        `designs` is one design, or a row for each repeat of one sample, with the anchor last.
+        """
+        batch = evaluator.evaluate(designs, samples, level)
+        problem, anchored = evaluator.problem, np.ndim(designs) > 1
+        state.lost = not (batch.ok[0] if anchored else batch.ok.any())
+        return loss_gradients(batch, level, problem, self.penalty, state.loss, anchored), batch
+
+    def _move(self, state: StochasticState, problem: Problem, direction: Vector) -> None:
+        """Step against the direction by the rule, within the bounds; or back, out of trouble."""
+        if state.lost:
+            if state.last_sound is not None:
+                state.design = (state.design + state.last_sound) / 2
+            return
+        space, state.last_sound = problem.space, state.design
+        rule = RULES[self.rule or self.usual_rule(problem)]
+        move = rule(direction / space.weights, state.design, self.step, space, state.rule)
+        state.design = space.clip(state.design - move)
+        if not problem.random and not direction.any():
+            state.converged, state.message = True, "the gradient is zero"
+
+
+def record(state: StochasticState, problem: Problem, values: Matrix) -> None:
+    """Put the mean of this iteration's high-fidelity values, or the risks, into the history."""
+    latest = recent_risks(problem, state.loss) if averse(problem) else row_mean(values, np.nan)
+    state.objective = float(latest[0])
+    state.log = {"violation": problem.violation(latest)} if problem.constraints else {}
+
+
+def answered(rows: Matrix) -> Mask:
+    return np.isfinite(rows[:, 0])
+
+
+def row_mean(rows: Matrix, otherwise: float = 0.0) -> Vector:
+    """The mean of the rows that did not fail."""
+    good = rows[answered(rows)]
+    return good.mean(axis=0) if len(good) else np.full(rows.shape[1], otherwise)
+
+
+def sized(setting: int | None, usual: int, problem: Problem, least: int = 1) -> int:
+    """A number of samples: as set, or the usual one, or the least where all samples are equal."""
+    return setting or (usual if problem.random else least)

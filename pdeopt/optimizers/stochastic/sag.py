@@ -1,0 +1,105 @@
+"""The stochastic average gradient, and its bi-fidelity form."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pdeopt.errors import require
+from pdeopt.evaluator import Evaluator
+from pdeopt.model import HIGH, LOW
+from pdeopt.optimizers.stochastic.method import (
+    StochasticGradient,
+    StochasticState,
+    answered,
+    record,
+)
+from pdeopt.problem import Problem
+from pdeopt.settings import Count
+
+
+@dataclass(frozen=True, kw_only=True)
+class SAG(StochasticGradient):
+    """Stochastic average gradient: the mean of a table of gradients, a few renewed each step.
+
+    Algorithm 2. The table has a row for each of `samples` (N) fixed samples, and begins at zero.
+    By default it holds four steps' worth, or what the risk measures need.
+    A step renews `high_samples` (N_h) rows, and costs N_h.
+    """
+
+    name = "sag"
+
+    samples: Count | None = None
+    high_samples: Count | None = None
+
+    @property
+    def batch_size(self) -> int:
+        return self.high_samples or min(self.samples or 8, 8)
+
+    @property
+    def renewed(self) -> dict[int, int]:
+        """How many rows each fidelity renews in a step."""
+        return {HIGH: self.batch_size}
+
+    def validate(self) -> None:
+        count = sum(self.renewed.values())
+        require(
+            count <= (self.samples or count),
+            f"{self.name}: a step renews {count} gradients, but the table holds only"
+            f" samples={self.samples}. Raise samples, or renew fewer.",
+        )
+
+    def for_problem(self, problem: Problem) -> "SAG":
+        """A tail needs a large table, which goes stale unless a quarter is renewed each step."""
+        rows = self._table_rows(problem)
+        high = self.high_samples or (self.batch_size if self.samples else rows // 4)
+        return replace(self, samples=rows, high_samples=high)
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        for risk in problem.risks if problem.random else ():
+            risk.require_samples(self._table_rows(problem), "samples, the size of the table")
+
+    def _table_rows(self, problem: Problem) -> int:
+        tails = (2 * risk.least_samples for risk in problem.risks)
+        return self.samples or max(4 * sum(self.renewed.values()), *tails)
+
+    def memory(self, problem: Problem) -> float:
+        return 8.0 * self._table_rows(problem) * problem.space.size
+
+    def start(self, problem: Problem) -> StochasticState:
+        table = np.zeros((self._table_rows(problem), problem.space.size))
+        return StochasticState(design=problem.space.start, estimator={"table": table})
+
+    def advance(self, state: StochasticState, evaluator: Evaluator) -> StochasticState:
+        problem, table = evaluator.problem, state.estimator["table"]
+        evaluator.reserve(sum(problem.costs[level] * n for level, n in self.renewed.items()))
+        waiting, updates = evaluator.rng.permutation(len(table)), []
+        for level, count in self.renewed.items():
+            rows, waiting = waiting[:count], waiting[count:]
+            gradients, batch = self._gradients(state, evaluator, state.design, rows, level)
+            updates.append((rows[answered(gradients)], gradients[answered(gradients)]))
+            if level == HIGH:
+                record(state, problem, batch.values)
+        for rows, gradients in updates:
+            table[rows] = gradients
+        self._move(state, problem, table.mean(axis=0))
+        return state
+
+
+@dataclass(frozen=True, kw_only=True)
+class BFSAG(SAG):
+    """Bi-fidelity SAG: most of the table is renewed by the coarse model.
+
+    Algorithm 4. A step also renews `low_samples` (N_l) other rows at low fidelity, and costs
+    N_h + gamma N_l.
+    """
+
+    name = "bf-sag"
+    needs_low_fidelity = True
+
+    high_samples: Count = 5
+    low_samples: Count = 20
+
+    @property
+    def renewed(self) -> dict[int, int]:
+        return {LOW: self.low_samples, HIGH: self.batch_size}

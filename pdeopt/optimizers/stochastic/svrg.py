@@ -1,0 +1,43 @@
+"""The stochastic variance-reduced gradient."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pdeopt.evaluator import Evaluator
+from pdeopt.optimizers.stochastic.method import (
+    StochasticGradient,
+    StochasticState,
+    record,
+    row_mean,
+    sized,
+)
+from pdeopt.settings import Count
+
+
+@dataclass(frozen=True, kw_only=True)
+class SVRG(StochasticGradient):
+    """Stochastic variance-reduced gradient: one sample's change corrects the mean at an anchor.
+
+    Algorithm 3. An iteration takes the mean of `samples` (N_h, by default 16) gradients at the
+    anchor, then `inner_steps` (m) steps, and costs N_h + 2 m.
+    """
+
+    name = "svrg"
+
+    samples: Count | None = None
+    inner_steps: Count = 5
+
+    def advance(self, state: StochasticState, evaluator: Evaluator) -> StochasticState:
+        problem, anchor = evaluator.problem, state.design
+        samples = evaluator.draw(sized(self.samples, 16, problem))
+        evaluator.reserve(len(samples) + 2 * self.inner_steps)
+        gradients, batch = self._gradients(state, evaluator, anchor, samples)
+        anchor_mean = row_mean(gradients)
+        record(state, problem, batch.values)
+
+        for sample in evaluator.rng.choice(samples, self.inner_steps):
+            designs = np.stack([state.design, anchor])
+            (here, there), _ = self._gradients(state, evaluator, designs, np.repeat(sample, 2))
+            self._move(state, problem, anchor_mean + np.nan_to_num(here - there))
+        return state

@@ -1,0 +1,1 @@
+"""The baseline: a fixed sample average, minimized by PETSc TAO."""
