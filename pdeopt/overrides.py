@@ -103,4 +103,4 @@ def _changed(owner: Any, changes: _Changes, path: str) -> Any:
             raise unknown("setting", path + name, (path + part for part in parts))
         nested = isinstance(change, _Changes)
         new[name] = _changed(parts[name], change, f"{path}{name}.") if nested else change
-    return parts | new if isinstance(owner, dict) else replace(owner, **new)  # type: ignore[type-var]
+    return parts | new if isinstance(owner, dict) else replace(owner, **new)

@@ -77,7 +77,7 @@ class Group:
         gradients = np.array(outcome.gradients, dtype=float, ndmin=2)
         require(
             gradients.shape == (outputs, size),
-            f"the gradient has the shape {np.shape(outcome.gradients)}; {size} variables and"
+            f"the gradient has the shape {np.asarray(outcome.gradients).shape}; {size} variables and"
             f" {outputs - 1} constraints need {(size,) if outputs == 1 else (outputs, size)}.",
         )
         if not np.isfinite(gradients).all():

@@ -1,6 +1,7 @@
 """The panels that every run gets: convergence, the method's columns, and distributions."""
 
 from collections.abc import Mapping, Sequence
+from typing import Literal
 
 import numpy as np
 
@@ -23,8 +24,8 @@ def convergence_panels(history: Mapping[str, Vector]) -> list[Panel]:
         series = [_thinned(x, objective, "each iteration", "thin" if window > 1 else "line")]
         if window > 1:
             kernel = np.ones(window) / window
-            smooth = (np.convolve(values, kernel, "valid") for values in (x, objective))
-            series.append(_thinned(*smooth, f"mean of {window}", "line"))  # type: ignore[call-arg]
+            middle, mean = (np.convolve(values, kernel, "valid") for values in (x, objective))
+            series.append(_thinned(middle, mean, f"mean of {window}", "line"))
         title = f"Objective against {'time' if column == 'seconds' else column}"
         panels.append(Panel(title, tuple(series), x_label=label, log_y=spans_decades(objective)))
     return panels
@@ -73,7 +74,7 @@ def spans_decades(values: Vector) -> bool:
     return bool(values.size and values.min() > 0 and values.max() > 20 * values.min())
 
 
-def _thinned(x: Vector, y: Vector, label: str, style: str) -> Series:
+def _thinned(x: Vector, y: Vector, label: str, style: Literal["line", "thin"]) -> Series:
     rows = np.flatnonzero(np.isfinite(y))
     rows = rows[:: max(len(rows) // _MOST_POINTS, 1)]
-    return Series(x[rows], y[rows], label, style)  # type: ignore[arg-type]
+    return Series(x[rows], y[rows], label, style)

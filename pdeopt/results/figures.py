@@ -114,10 +114,10 @@ def _draw_field(axes: Axes, field: Raster | Polygons) -> Any:
     mapped: Any
     if isinstance(field, Raster):
         mapped = axes.imshow(
-            field.values.T, extent=tuple(field.extent), origin="lower", interpolation="nearest"
+            field.values.T, extent=field.extent, origin="lower", interpolation="nearest"
         )
     else:
-        corners = field.points[field.corners]
+        corners: Any = field.points[field.corners]
         mapped = PolyCollection(corners, array=field.values, antialiased=False, linewidths=0)
         axes.add_collection(mapped)
         axes.axis(_extent(field))
@@ -126,24 +126,22 @@ def _draw_field(axes: Axes, field: Raster | Polygons) -> Any:
 
 
 def _draw_series(axes: Axes, series: Series, color: str) -> None:
-    x, y, shared = series.x, series.y, {"color": color, "label": series.label}
-    banded = series.lower is not None and series.upper is not None
+    x, y, lower, upper = series.x, series.y, series.lower, series.upper
+    shared: dict[str, Any] = {"color": color, "label": series.label}
     if series.style == "filled":
         axes.fill(x, y, alpha=0.45, linewidth=0, **shared)
     elif series.style == "points" or len(x) == 1:
         axes.plot(x, y, "o", markersize=4 if len(x) < 100 else 2, **shared)
-        if banded:
-            axes.vlines(x, series.lower, series.upper, color=color, linewidth=1)
+        if lower is not None and upper is not None:
+            axes.vlines(x, lower, upper, color=color, linewidth=1)
     else:
         width = 0.5 if series.style == "thin" else 1.5
         steps = "steps-post" if series.style == "steps" else "default"
         line = "--" if series.style == "dashed" else "-"
         axes.plot(x, y, line, linewidth=width, drawstyle=steps, **shared)
-        if banded:
+        if lower is not None and upper is not None:
             step: Any = "post" if series.style == "steps" else None
-            axes.fill_between(
-                x, series.lower, series.upper, step=step, color=color, alpha=0.2, lw=0
-            )
+            axes.fill_between(x, lower, upper, step=step, color=color, alpha=0.2, lw=0)
 
 
 class _PlainLog(LogFormatter):

@@ -1,6 +1,6 @@
 """Designs kept along a run, for the report's slider and for comparisons."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -49,4 +49,4 @@ def panel_from(tree: dict[str, Any]) -> Panel:
     """The inverse of `asdict` on a panel."""
     field = tree["field"] and (Raster if "extent" in tree["field"] else Polygons)(**tree["field"])
     series = tuple(Series(**entry) for entry in tree["series"])
-    return Panel(**tree | {"series": series, "field": field})
+    return replace(Panel(**tree), series=series, field=field)

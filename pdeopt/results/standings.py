@@ -56,7 +56,7 @@ def write_standings(folder: Path, trials: Sequence[Trial], budget: float) -> str
     columns = [field.name for field in fields(Point)]
     rows: list[Sequence[Any]] = [["optimizer", "seed", *columns, "failure"]]
     for trial in trials:
-        points = [astuple(point) for point in trial.points] or [[""] * len(columns)]
+        points = [astuple(point) for point in trial.points] or [("",) * len(columns)]
         rows += [[trial.label, trial.seed, *point, trial.failure] for point in points]
     write_text(folder / "compare.csv", "".join(map(csv_line, rows)))
 
