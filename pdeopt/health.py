@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, Any
 
 from pdeopt.caches import VARIABLES, cache_home, redirect_caches, usable
 from pdeopt.errors import InputError
-from pdeopt.resources import THREAD_VARIABLES
+from pdeopt.resources import THREAD_VARIABLES, allowed_cores, core_quota
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -77,6 +77,8 @@ def prepare_process() -> None:
     It exits with 2 and the cure if the launcher would make the start of MPI abort.
     """
     redirect_caches()
+    if _crowded():  # MPICH's own waits would spin, and starve the ranks that work
+        os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
     # Every process would print this; `check_start` says it once, with the cure.
     warnings.filterwarnings("ignore", "suspicious MPI execution environment", RuntimeWarning)
     if "PMIX_NAMESPACE" in os.environ and "mpi4py.MPI" not in sys.modules and _refuses_pmix():
@@ -87,6 +89,13 @@ def prepare_process() -> None:
             file=sys.stderr,
         )
         raise SystemExit(2)
+
+
+def _crowded() -> bool:
+    """Whether MPICH's launcher put more ranks on this node than they have cores."""
+    bound = os.environ.get("HYDRA_USER_PROVIDED_BINDING") == "1"  # then a rank sees only its own
+    cores = (os.cpu_count() or 1) if bound else len(allowed_cores())
+    return int(os.environ.get("MPI_LOCALNRANKS") or 1) > max(min(cores, core_quota()), 1)
 
 
 def _refuses_pmix() -> bool:

@@ -163,6 +163,14 @@ def test_too_many_threads_are_a_warning_at_the_start(monkeypatch):
     assert "Unset OMP_NUM_THREADS" in warning
 
 
+@pytest.mark.parametrize(("ranks", "setting"), [("1", None), ("9999", "1")])
+def test_mpich_yields_only_where_ranks_outnumber_cores(monkeypatch, ranks, setting):
+    monkeypatch.setattr(os, "environ", {**os.environ, "MPI_LOCALNRANKS": ranks})
+    os.environ.pop("MPIR_CVAR_ENABLE_HEAVY_YIELD", None)
+    health.prepare_process()
+    assert os.environ.get("MPIR_CVAR_ENABLE_HEAVY_YIELD") == setting
+
+
 def test_doctor_starts_two_ranks_and_solves_on_them():
     report = " ".join(command("doctor").stdout.split())
     assert "ran a PDE on 2 ranks" in report
