@@ -61,6 +61,12 @@ class MeshFile(MeshMaker):
                 "only an XDMF file takes its facets from a second file.",
             )
 
+    def data_files(self) -> list[Path]:
+        """What a run folder keeps, and a resumed run must find unchanged."""
+        named = [_find(Path(name).expanduser()) for name in (self.path, self.facets) if name]
+        heavy = [path.with_suffix(".h5") for path in named if path.suffix.lower().startswith(".x")]
+        return [path for path in named + heavy if path.is_file()]
+
     def make(self) -> Mesh:
         with about(str(self.path)):
             elements = self._read(self.path)

@@ -30,6 +30,8 @@ def describe(value: Any, seen: tuple[int, ...] = ()) -> Any:
     seen = (*seen, id(value))
     if is_dataclass(value) and not isinstance(value, type):
         parts = {field.name: describe(getattr(value, field.name), seen) for field in fields(value)}
+        if hasattr(value, "data_files"):
+            parts["files"] = describe(value.data_files(), seen)
         return {"class": type(value).__name__, **parts}
     if isinstance(value, Mapping):
         return {str(key): describe(item, seen) for key, item in value.items()}
@@ -61,10 +63,11 @@ def differences(before: Any, after: Any, path: str = "") -> Iterator[str]:
 
 
 def files_in(value: Any) -> Iterator[Path]:
-    """The files that the settings name."""
+    """The files that the settings name: as a `Path`, or through a method `data_files`."""
     if isinstance(value, Path) and value.is_file():
         yield value
     elif is_dataclass(value) and not isinstance(value, type):
+        yield from getattr(value, "data_files", list)()
         for field in fields(value):
             yield from files_in(getattr(value, field.name))
     elif isinstance(value, Mapping | list | tuple):

@@ -19,6 +19,7 @@ from toy_cases import bowl_case
 import pdeopt
 from pdeopt import InputError, RunError
 from pdeopt.case_file import Origin
+from pdeopt.cli.new import new
 from pdeopt.results.archive import from_bytes, read_archive, to_bytes, write_archive
 from pdeopt.results.folder import claim
 from pdeopt.signals import parse_walltime
@@ -251,3 +252,16 @@ def test_a_checkpoint_gives_back_every_bit(tree):
 def test_a_checkpoint_refuses_what_would_need_pickle():
     with pytest.raises(TypeError, match="arrays and numbers"):
         to_bytes({"state": np.array([object()])})
+
+
+def test_a_mesh_file_is_kept_with_the_run_and_must_not_change(tmp_path):
+    case = new(str(tmp_path / "wall"))
+    square = 'SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 1, 1}; Mesh.MeshSizeMax = 0.3;\n'
+    names = 'Physical Surface(1) = 1; Physical Curve("bottom") = 1; Physical Curve("top") = 3;\n'
+    (tmp_path / "kept.geo").write_text(square + names)
+    settings = ["model.mesh=MeshFile('kept.geo')", "model.coarse_mesh=None", "budget=8"]
+    folder = run(case, tmp_path / "run", *settings).folder
+    assert (folder / "source/kept.geo").read_text() == square + names
+    (tmp_path / "kept.geo").write_text(square.replace("0.3", "0.2") + names)
+    with pytest.raises(InputError, match="model.mesh.files was"):
+        run(case, folder, *settings, resume=True)
