@@ -38,7 +38,8 @@ def main() -> None:
         optimizers, budget = STUDIES[case]
         with tempfile.TemporaryDirectory() as out:
             flags = ["--optimizers", ",".join(optimizers), "--budget", str(budget), "--out", out]
-            command = [sys.executable, "-m", "pdeopt", "compare", case, *flags, "--samples", "50"]
+            command = ["mpirun", "-n", "2", sys.executable, "-m", "pdeopt", "compare", case]
+            command += [*flags, "--samples", "50"]
             done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True)
         print(
             f"\n{case}, budget {budget}\n\n{done.stdout.split(2 * chr(10))[-1].split('Files')[0]}"

@@ -11,25 +11,28 @@ from functools import cache
 from importlib.util import find_spec
 
 import numpy as np
+from mpi4py import MPI
 from scipy.optimize import minimize
 
-from benchmarks.tools import band, table
+from benchmarks.tools import band, over_seeds, table
 from pdeopt import Case, Outcome, Request
 from pdeopt.cases import plate_kg, wing_kg
 from pdeopt.optimizers import State
-from pdeopt.parallel.leader import lead
+from pdeopt.parallel.group import Group
 from pdeopt.parallel.pool import Pool
 from pdeopt.uncertainty import Sample
 
 
 def final_states(case: Case, seeds: int) -> list[State]:
-    def finish(seed: int, pool: Pool) -> State:
+    pool = Pool(case.model, Group(case.model.build(MPI.COMM_SELF)))
+
+    def finish(seed: int) -> State:
         search = replace(case, seed=seed).search(pool)
         while search.advance():
             pass
         return search.state
 
-    return lead(case.model, lambda pool: [finish(seed, pool) for seed in range(seeds)])
+    return over_seeds(finish, seeds)
 
 
 def slsqp_fuel_burn() -> float:

@@ -15,7 +15,7 @@ from importlib.util import find_spec
 import numpy as np
 from scipy.optimize import NonlinearConstraint, rosen
 
-from benchmarks.tools import band, table
+from benchmarks.tools import band, over_seeds, table
 from pdeopt import minimize
 from pdeopt.arrays import Vector
 
@@ -114,7 +114,7 @@ def main(arguments: Sequence[str] = ()) -> None:
 
     def row(problem: str, method: str) -> list[object]:
         task = TASKS[problem]
-        gaps = np.array([task.gap(METHODS[method](task, seed)) for seed in range(asked.seeds)])
+        gaps = np.array(over_seeds(lambda seed: task.gap(METHODS[method](task, seed)), asked.seeds))
         close = f"{np.sum(gaps <= 0.01 * abs(task.least))} of {gaps.size}" if task.least else ""
         return [problem, task.budget, method, band(gaps), close]
 

@@ -63,8 +63,7 @@ def main() -> None:
         return
     starts, ends = zip(*(column(model, SEEDS) for model in MODELS.values()), strict=True)
     rows = [["the start", *starts], *([f"`{name}`", *(e[name] for e in ends)] for name in ends[0])]
-    if world().rank == 0:
-        table(f"Objective at a cost of {BUDGET}, median of {SEEDS} seeds", ["", *MODELS], rows)
+    table(f"Objective at a cost of {BUDGET}, median of {SEEDS} seeds", ["", *MODELS], rows)
 
 
 if __name__ == "__main__":

@@ -14,11 +14,12 @@ import numpy as np
 from scipy.optimize import NonlinearConstraint, minimize
 
 from benchmarks.hock_schittkowski import PROBLEMS
-from benchmarks.tools import table
+from benchmarks.tools import over_seeds, table
 from pdeopt import Case
 from pdeopt.models import Simulator
 from pdeopt.optimizers import SNOWPAC
 from pdeopt.parallel.group import Group
+from pdeopt.parallel.leader import world
 from pdeopt.parallel.pool import Pool
 from pdeopt.uncertainty import CVaR, Mean, Quantile
 from pdeopt.uncertainty.estimators import Estimates, Estimator
@@ -115,15 +116,16 @@ def errors(number, formulation, method, seed, **settings):
 
 
 def curves(number, formulation, method, seeds, store):
-    found = []
-    for seed in range(seeds):
+    def curve(seed):
         path = store and store / f"{number}-{formulation}-{method}-{seed}.npy"
-        found.append(
-            np.load(path) if path and path.exists() else errors(number, formulation, method, seed)
-        )
-        if path and not path.exists():
-            np.save(path, found[-1])
-    return np.array(found)
+        if path and path.exists():
+            return np.load(path)
+        found = errors(number, formulation, method, seed)
+        if path:
+            np.save(path, found)
+        return found
+
+    return np.array(over_seeds(curve, seeds))
 
 
 def draw(runs, path):
@@ -201,7 +203,7 @@ def main():
         ["Tolerance", "Evaluations", *METHODS],
         rows,
     )
-    if options.picture:
+    if options.picture and world().rank == 0:
         draw(runs, options.picture)
 
 

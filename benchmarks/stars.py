@@ -6,10 +6,11 @@ python -m benchmarks.stars [noise] [examples] [rotated]
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from benchmarks.tools import band, table
+from benchmarks.tools import band, over_seeds, table
 from pdeopt import Case
 from pdeopt.arrays import Vector
 from pdeopt.models import Simulator
@@ -18,7 +19,7 @@ from pdeopt.parallel.group import Group
 from pdeopt.parallel.pool import Pool
 from pdeopt.surrogates import ecnoise
 
-SEEDS = range(20)
+SEEDS = 20
 Rng = np.random.Generator
 
 
@@ -122,11 +123,16 @@ def examples() -> None:
     steps = [200, 300, 500]
     variants = ["all variables", "true subspace", "learnt once"]
     variants += ["learnt once, then the surrogate", "told nothing"]
+
+    def bands(example: Example, variant: str) -> Iterator[str]:
+        curves = over_seeds(lambda seed: curve(example, variant, seed, steps), SEEDS)
+        return map(band, np.transpose(curves))
+
     table(
         "Noise-free value: median [quartiles]",
         ["example", "directions", *(f"{step} steps" for step in steps)],
         (
-            [name, variant, *map(band, np.transpose([curve(e, variant, s, steps) for s in SEEDS]))]
+            [name, variant, *bands(e, variant)]
             for name, e in EXAMPLES.items()
             for variant in variants
         ),
@@ -142,7 +148,7 @@ def rotated() -> None:
             [
                 name,
                 *(
-                    band((evaluations_to_reduce(f, m, s) for s in SEEDS), 4)
+                    band(over_seeds(partial(evaluations_to_reduce, f, m), SEEDS), 4)
                     for m in methods.values()
                 ),
             ]

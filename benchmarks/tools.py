@@ -2,8 +2,14 @@
 
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TypeVar
 
 import numpy as np
+
+from pdeopt.parallel.agreement import wait
+from pdeopt.parallel.leader import world
+
+T = TypeVar("T")
 
 
 def side_by_side(
@@ -21,6 +27,16 @@ def side_by_side(
     return {name: float(np.median(times[1:])) for name, times in seconds.items()}
 
 
+def over_seeds(trial: Callable[[int], T], seeds: int) -> list[T]:
+    """The trial's result for each seed. Under `mpirun` the ranks share the seeds."""
+    comm = world()
+    found = {seed: trial(seed) for seed in range(comm.rank, seeds, comm.size)}
+    wait(comm.Ibarrier().Test)
+    for others in comm.allgather(found):
+        found |= others
+    return [found[seed] for seed in range(seeds)]
+
+
 def band(values: Iterable[float], digits: int = 3) -> str:
     """The median, with the quartiles in brackets."""
     low, median, high = np.percentile(list(values), [25, 50, 75])
@@ -29,7 +45,8 @@ def band(values: Iterable[float], digits: int = 3) -> str:
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Print a Markdown table, each row as soon as it is known."""
-    print(f"\n{title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
+    say = print if world().rank == 0 else lambda *text, flush: None
+    say(f"\n{title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
     for row in rows:
         cells = (f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in row)
-        print(f"| {' | '.join(cells)} |", flush=True)
+        say(f"| {' | '.join(cells)} |", flush=True)

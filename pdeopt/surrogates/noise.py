@@ -18,6 +18,8 @@ class Noise:
 
     deviation: float
     verdict: Verdict
+    level: int = 0
+    """The order of the differences that showed it."""
 
 
 def noise_of(values: Vector) -> Noise:
@@ -36,30 +38,33 @@ def noise_of(values: Vector) -> Noise:
         return Noise(levels[0], "too close")
     for k, row in enumerate(differences[:-2]):
         if row.min() <= 0 <= row.max() and max(levels[k : k + 3]) <= 4 * min(levels[k : k + 3]):
-            return Noise(levels[k], "found")
+            return Noise(levels[k], "found", k + 1)
     return Noise(min(levels), "too far")
 
 
 def ecnoise(
     along: Callable[[Vector], Vector],
     spacing: float = 1e-2,
-    points: int = 8,
+    points: int = 10,
     attempts: int = 3,
     widest: float = math.inf,
 ) -> Noise:
     """The noise of `along`, which maps distances from 0 up on a line to values; NaN if none.
 
     Each attempt takes `points` values. After a bad verdict the spacing changes a hundredfold, up
-    to `widest`. A line with a failed value counts as too long.
+    to `widest`. A line counts as too long if a value fails, or if only the few differences of a
+    high order show the noise.
     """
     noise = Noise(math.nan, "too far")
     for _ in range(attempts):
-        values = along(spacing * np.arange(points))
+        values = along(spacing * np.arange(points, dtype=np.float64))
         if not np.isfinite(values).all():
             spacing /= 100
             continue
-        noise = noise_of(values)
-        if noise.verdict == "found" or (noise.verdict == "too close" and spacing >= widest):
+        before, noise = noise, noise_of(values)
+        if before.verdict == "found":
+            return noise if noise.verdict == "found" else before
+        if 0 < noise.level <= 3 or (noise.verdict == "too close" and spacing >= widest):
             break
         spacing = min(100 * spacing, widest) if noise.verdict == "too close" else spacing / 100
     return noise
