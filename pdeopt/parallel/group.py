@@ -74,10 +74,11 @@ class Group:
         if not request.gradient:
             return Outcome(values)
         require(outcome.gradients is not None, "the model returned no gradient.")
-        gradients = np.array(outcome.gradients, dtype=float, ndmin=2)
+        given = np.array(outcome.gradients, dtype=float)
+        gradients = np.atleast_2d(given)
         require(
             gradients.shape == (outputs, size),
-            f"the gradient has the shape {np.asarray(outcome.gradients).shape}; {size} variables and"
+            f"the gradient has the shape {given.shape}; {size} variables and"
             f" {outputs - 1} constraints need {(size,) if outputs == 1 else (outputs, size)}.",
         )
         if not np.isfinite(gradients).all():
