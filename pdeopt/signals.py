@@ -1,5 +1,6 @@
 """Requests to stop cleanly: signals to this process or to another rank, and the wall time."""
 
+import os
 import re
 import signal
 import threading
@@ -32,10 +33,15 @@ def caught_signals() -> Iterator[None]:
     global _reason
     allowed = _SIGNALS if threading.current_thread() is threading.main_thread() else ()
     before = {number: signal.signal(number, _handle) for number in allowed}
+    # PETSc may start later, with the model, and would then take SIGTERM over and abort on it.
+    options = os.environ.get("PETSC_OPTIONS")
+    os.environ["PETSC_OPTIONS"] = f"{options or ''} -no_signal_handler".strip()
     try:
         yield
     finally:
         _reason = ""
+        del os.environ["PETSC_OPTIONS"]
+        os.environ.update({} if options is None else {"PETSC_OPTIONS": options})
         for number, handler in before.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 

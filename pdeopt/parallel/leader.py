@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
+from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, NoReturn, TypeVar
 
 from pdeopt.errors import InputError, RunError, require
@@ -57,6 +59,9 @@ def lead(
             before_abort(failure)
         abort(InputError(failure.cause) if failure.bad_input else SampleError(failure))
 
+    if comm.size > 1 and find_spec("petsc4py"):
+        # PETSc's start is collective, so an optimizer on rank 0 must never be the first to use it.
+        together(comm, lambda: import_module("petsc4py.PETSc"))
     solver_comm, group_comm = _group_communicators(size)
     solver = together(comm, lambda: model.build(solver_comm))
     pool = Pool(model, Group(solver, group_comm, comm.rank, give_up), comm)

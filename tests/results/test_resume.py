@@ -74,6 +74,18 @@ def test_a_signal_stops_cleanly_and_other_ranks_resume(case, alone, tmp_path, nu
     assert_same(pdeopt.load(folder), alone)
 
 
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_petsc_does_not_take_the_signal_away(tmp_path, ranks):
+    words = ["-m", "pdeopt", "beam_svrg", "--set", "model.cells=60,20", "--budget", 1e6]
+    words += ["--set", "model.coarse_cells=30,10", "--out", tmp_path / "run"]
+    process = start(words, ranks)
+    wait_for_rows(tmp_path / "run", 1, process)
+    process.terminate()
+    done = finish(process)
+    assert done.returncode == 75, done.stderr
+    assert (tmp_path / "run/density.npy").exists()
+
+
 def test_a_signal_to_one_other_rank_stops_all(tmp_path):
     case = bowl_case(tmp_path, "if x[0] > 0.3 and MPI.COMM_WORLD.rank: os.kill(os.getpid(), 10)")
     command(case, "--out", tmp_path / "run", ranks=2, status=75)
