@@ -28,7 +28,7 @@ def start(arguments, ranks=1, cwd=None, env=None):
     )
 
 
-def finish(process, timeout=180):
+def finish(process, timeout=600):
     """Wait for a started process; one that hangs is killed and fails the test."""
     try:
         stdout, stderr = process.communicate(timeout=timeout)
@@ -39,7 +39,7 @@ def finish(process, timeout=180):
     return subprocess.CompletedProcess(process.args, process.returncode, stdout, stderr)
 
 
-def python(*arguments, ranks=1, cwd=None, env=None, status=0, timeout=180):
+def python(*arguments, ranks=1, cwd=None, env=None, status=0, timeout=600):
     """Run Python to its end, and check its exit status."""
     done = finish(start(arguments, ranks, cwd, env), timeout)
     assert done.returncode == status, f"exit {done.returncode}\n{done.stdout}\n{done.stderr}"

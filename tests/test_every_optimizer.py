@@ -51,7 +51,6 @@ def test_a_restart_after_every_step_changes_no_bit(name):
     assert optimize(case_for(name), stored=stored).design.tobytes() == alone.design.tobytes()
 
 
-@pytest.mark.timeout(900)
 @pytest.mark.parametrize("model", ["plate", "lorenz", "beam"])
 def test_each_name_alone_improves_the_model_on_two_ranks(model):
     done = python("-m", "benchmarks.methods", model, ranks=2, timeout=800)

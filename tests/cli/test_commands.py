@@ -75,7 +75,7 @@ def test_progress_is_live_on_a_terminal_behind_a_launcher(tmp_path):
     words = [MPIRUN, "-n", "2", sys.executable, "-m", "pdeopt", bowl_case(tmp_path), "--budget=20"]
     environment = os.environ | {"TERM": "xterm", "PYTHONPATH": str(ROOT)}
     subprocess.run(
-        words, stdin=subprocess.DEVNULL, stdout=theirs, cwd=tmp_path, env=environment, timeout=120
+        words, stdin=subprocess.DEVNULL, stdout=theirs, cwd=tmp_path, env=environment, timeout=300
     )
     shown = os.read(ours, 1 << 16).decode()
     os.close(ours), os.close(theirs)

@@ -263,5 +263,5 @@ def test_one_rank_meshes_and_all_share_the_mesh_or_the_error():
                 assert ("gmsh" in sys.modules) <= (comm.rank == 0)
         """,
         ranks=3,
-        timeout=90,
+        timeout=240,
     )

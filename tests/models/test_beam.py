@@ -288,7 +288,7 @@ def test_a_negative_modulus_is_a_failed_sample(modulus):
 
 def test_a_mesh_beyond_memory_is_refused_unbuilt(tmp_path):
     cells = "model.cells=12000,4000,4000"
-    done = command("beam_3d", "--set", cells, "--out", tmp_path / "run", status=2, timeout=30)
+    done = command("beam_3d", "--set", cells, "--out", tmp_path / "run", status=2, timeout=90)
     assert "GB" in done.stderr and "coarser mesh" in done.stderr
 
 

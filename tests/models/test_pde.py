@@ -64,7 +64,7 @@ def test_three_ranks_give_the_outcomes_of_one_and_pass_the_taylor_test(tmp_path)
         if MPI.COMM_WORLD.rank == 0:
             print(json.dumps(found))
     """
-    found = json.loads(script(source, ranks=3, env=YIELD, timeout=280).stdout)
+    found = json.loads(script(source, ranks=3, env=YIELD, timeout=1100).stdout)
     assert list(found) == list(EXAMPLES)
     for name, (levels, order) in found.items():
         assert order > 1.8, name

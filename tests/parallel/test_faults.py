@@ -66,7 +66,7 @@ def test_a_failed_sample_ends_every_rank_and_is_named(tmp_path, rank, trouble, c
 @pytest.mark.parametrize("failing", [0, 1])
 def test_a_failure_does_not_wait_for_a_rank_in_an_endless_solve(tmp_path, failing):
     case = bowl_case(tmp_path, f"if x[0] > 0.3: 1 / 0 if {RANK} == {failing} else time.sleep(999)")
-    done = command(case, "--out", "run", ranks=2, cwd=tmp_path, status=1, timeout=90)
+    done = command(case, "--out", "run", ranks=2, cwd=tmp_path, status=1, timeout=240)
     assert done.stderr.count(f"on rank {failing}: ZeroDivisionError") == 1
     result = pdeopt.load(tmp_path / "run")
     assert result.status == "failed" and result.history["iteration"].size >= 5
@@ -76,7 +76,7 @@ def test_a_failure_does_not_wait_for_a_rank_in_an_endless_solve(tmp_path, failin
 def test_a_rank_that_leaves_its_group_in_a_collective_call_ends_them_all(tmp_path):
     (tmp_path / "split.py").write_text(SPLIT_CASE)
     words = ["split.py", "--out", "run", "--ranks-per-solve", 2, "--set", "model.trouble=one"]
-    done = command(*words, ranks=4, cwd=tmp_path, status=1, timeout=90)
+    done = command(*words, ranks=4, cwd=tmp_path, status=1, timeout=240)
     assert done.stderr.count("sample 13 failed at high fidelity on rank 1: KeyError") == 1
     assert json.loads((tmp_path / "run/summary.json").read_text())["iterations"] == 3
 

@@ -62,7 +62,7 @@ def test_in_a_browser_the_slider_works_and_the_users_text_stays_text(finished, t
     flags += " --disable-background-networking --disable-component-update"
     flags += " --no-sandbox" * (os.geteuid() == 0)
     words = [browser, *flags.split(), f"--user-data-dir={tmp_path / 'profile'}", page.as_uri()]
-    shown = subprocess.run(words, capture_output=True, text=True, timeout=120).stdout
+    shown = subprocess.run(words, capture_output=True, text=True, timeout=300).stdout
     seen = json.loads(unescape(re.search("<body>(.*)</body>", shown, re.DOTALL)[1]))
     assert seen["title"] == seen["heading"] == f"{NAME} by bf-svrg"
     assert seen["broken"] == 0

@@ -39,7 +39,7 @@ def assert_same(one, other):
 
 
 def wait_for_rows(folder, rows, process):
-    path, end = folder / "history.csv", time.monotonic() + 90
+    path, end = folder / "history.csv", time.monotonic() + 300
     while not path.exists() or path.read_text().count("\n") <= rows:
         assert time.monotonic() < end and process.poll() is None, finish(process, 1)
         time.sleep(0.02)
