@@ -32,7 +32,7 @@ def convergence_panels(history: Mapping[str, Vector]) -> list[Panel]:
 
 
 def column_panels(history: Mapping[str, Vector]) -> list[Panel]:
-    """A panel for each further column that the method filled."""
+    """A panel for each further column that holds more than zeros."""
     return [
         Panel(
             name.replace("_", " ").capitalize(),
@@ -41,7 +41,7 @@ def column_panels(history: Mapping[str, Vector]) -> list[Panel]:
             log_y=spans_decades(values),
         )
         for name, values in history.items()
-        if name not in COLUMNS and np.isfinite(values).any()
+        if name not in COLUMNS and np.nan_to_num(values).any()
     ]
 
 
