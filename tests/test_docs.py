@@ -43,6 +43,13 @@ def test_links_lead_to_files_and_headings(page):
         assert not anchor or anchor in anchors(target), link
 
 
+@pytest.mark.parametrize("page", PAGES, ids=page_name)
+def test_the_rows_of_a_table_are_equally_long(page):
+    prose = re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
+    for table in re.findall(r"(?:^\|.*\n)+", prose, re.MULTILINE):
+        assert len({len(re.findall(r"(?<!\\)\|", row)) for row in table.splitlines()}) == 1, table
+
+
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text()
     assert not [page_name(page) for page in PAGES[1:] if f"({page_name(page)})" not in readme]
