@@ -9,8 +9,8 @@ from pdeopt import Case, Constraint, InputError
 from pdeopt.cases import plate_kg
 from pdeopt.models import Plate, Simulator
 from pdeopt.optimizers import KG, ActiveKG
-from pdeopt.optimizers.active_kg import inverse_map
-from pdeopt.optimizers.kg import Window
+from pdeopt.optimizers.kg.active import inverse_map
+from pdeopt.optimizers.kg.kg import Window
 from pdeopt.parallel.leader import lead
 from pdeopt.uncertainty import FailureProbability, Normal
 

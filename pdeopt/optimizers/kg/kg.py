@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 import numpy as np
 
 from pdeopt.arrays import Indices, Matrix, Vector
-from pdeopt.optimizers.kg_evidence import (
+from pdeopt.optimizers.kg.evidence import (
     LIKELY,
     Evidence,
     KGState,

@@ -11,7 +11,7 @@ from scipy.linalg import orth
 
 from pdeopt.arrays import Matrix, Vector
 from pdeopt.errors import require
-from pdeopt.optimizers.stars import STARS, STARSState
+from pdeopt.optimizers.stars.stars import STARS, STARSState
 from pdeopt.panels import Panel
 from pdeopt.settings import Count, Finite, Fraction
 from pdeopt.surrogates.active_subspace import ActiveSubspace, Fit, fitted_gradients, least_points

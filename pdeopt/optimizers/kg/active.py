@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pdeopt.arrays import Matrix, Vector
-from pdeopt.optimizers.kg import KG, Window
-from pdeopt.optimizers.kg_evidence import KGState
+from pdeopt.optimizers.kg.evidence import KGState
+from pdeopt.optimizers.kg.kg import KG, Window
 from pdeopt.panels import Panel
 from pdeopt.settings import Fraction
 from pdeopt.surrogates.active_subspace import ActiveSubspace

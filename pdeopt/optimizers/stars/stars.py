@@ -10,7 +10,7 @@ import numpy as np
 
 from pdeopt.arrays import Matrix, Vector
 from pdeopt.errors import require
-from pdeopt.optimizers.stars_constants import (
+from pdeopt.optimizers.stars.constants import (
     CLEAR,
     LONGEST_PROBE,
     ROUND_OFF,

@@ -1,0 +1,1 @@
+"""The knowledge gradient, in all variables or in two steps through an active subspace."""

@@ -1,0 +1,1 @@
+"""STARS and Active STARS: random directions, from noisy values alone."""
