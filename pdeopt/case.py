@@ -11,7 +11,7 @@ import numpy as np
 from pdeopt.basis import Basis, CosineBasis, Variables
 from pdeopt.errors import InputError, require, unknown
 from pdeopt.evaluator import Evaluator
-from pdeopt.failures import Failures
+from pdeopt.failures import PERSISTENT, Failures
 from pdeopt.model import DesignSpace, Model
 from pdeopt.optimizers import Optimizer, optimizer_named
 from pdeopt.problem import Problem
@@ -136,4 +136,4 @@ class Case(Settings):
 
     @staticmethod
     def _default_policy(optimizer: Optimizer) -> Failures:
-        return Failures(skip=0.8) if optimizer.survives_failures else Failures()
+        return PERSISTENT if optimizer.survives_failures else Failures()

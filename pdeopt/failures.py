@@ -23,6 +23,10 @@ class Failures(Settings):
         return failed <= self.skip * max(evaluations, 20)
 
 
+PERSISTENT = Failures(skip=0.95)
+"""For methods that steer around failures: only a model that hardly ever answers ends the run."""
+
+
 @dataclass(frozen=True)
 class Failure:
     """An evaluation without an answer. `trace` is empty when the cause says it all."""

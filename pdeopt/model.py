@@ -61,6 +61,9 @@ class DesignSpace:
         except ValueError:
             raise InputError(f"the bounds do not fit the {first.size} design variables.") from None
         require((low <= high).all(), "a lower bound is NaN or lies above its upper bound.")
+        # Many codes write 1e20 for no bound. As a range it would set a senseless scale.
+        far = np.maximum(1e19, 1e12 * np.abs(first))
+        low[(low <= -far) & (high > -far)], high[(high >= far) & (low < far)] = -np.inf, np.inf
         return cls(np.clip(first, low, high), low, high, volumes, points)
 
     @property

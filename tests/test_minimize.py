@@ -286,3 +286,10 @@ def test_it_loads_neither_mpi_nor_dolfinx():
         "print({'mpi4py', 'dolfinx', 'petsc4py', 'numba'} & set(sys.modules))"
     )
     assert python("-c", source).stdout == "set()\n"
+
+
+@pytest.mark.parametrize("size", [1e-8, 1.0, 1e8])
+def test_a_constraint_of_any_size_binds(size):
+    disc = {"type": "ineq", "fun": lambda x: size * (2 - x @ x)}
+    found = minimize(np.sum, [0, 0], "active-kg", bounds=[(-2, 2)] * 2, constraints=disc, budget=30)
+    assert found.success and found.x == pytest.approx([-1, -1], abs=0.02)

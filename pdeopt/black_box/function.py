@@ -25,14 +25,16 @@ class BlackBox:
         fun: Callable[[Vector], Any],
         jac: Callable[[Vector], Any] | bool | None,
         conditions: list[Condition],
-        tolerance: float,
+        tolerance: float | None,
         survives: bool,
     ) -> None:
         self._fun, self._jac, self._conditions, self._survives = fun, jac, conditions, survives
         self.constraints = tuple(
-            Constraint(f"{condition.name}[{row}]", bool(equality), tolerance)
-            for condition in conditions
-            for row, equality in enumerate(condition.equalities)
+            Constraint(f"{each.name}[{row}]", bool(equality), float(allowed))
+            for each in conditions
+            for row, (equality, allowed) in enumerate(
+                np.broadcast(each.equalities, tolerance or each.usual_tolerances())
+            )
         )
         self.calls = self.gradient_calls = self.failed = 0
         self.error: Exception | None = None
@@ -70,9 +72,9 @@ class BlackBox:
         """The values of the last call at x, if there was one."""
         return self._seen.get(hash(x.tobytes()))
 
-    def excess(self, values: Vector) -> float:
-        """The largest violation beyond its tolerance."""
-        beyond = self.violations(values) - [each.tolerance for each in self.constraints]
+    def excess(self, values: Vector, margins: Vector | float = 0.0) -> float:
+        """The largest violation beyond its tolerance and margin."""
+        beyond = self.violations(values) - [each.tolerance for each in self.constraints] - margins
         return float(beyond.max(initial=0.0))
 
     def violations(self, values: Vector) -> Vector:

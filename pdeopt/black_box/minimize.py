@@ -16,7 +16,7 @@ from pdeopt.black_box.function import Answer, BlackBox, is_finite
 from pdeopt.black_box.scipy_forms import read_constraints, read_space, with_args
 from pdeopt.case import Case
 from pdeopt.errors import InputError, RunError, require
-from pdeopt.failures import Failures, SampleError
+from pdeopt.failures import PERSISTENT, SampleError
 from pdeopt.model import DesignSpace
 from pdeopt.models.simulator import Simulator
 from pdeopt.optimizers import Optimizer, optimizer_named
@@ -43,7 +43,7 @@ class Options(Settings):
     seed: Natural = 0
     noise: NonNegative | None = None
     maxiter: Count | None = None
-    constraint_tolerance: Positive = 1e-6
+    constraint_tolerance: Positive | None = None
     disp: bool | int = False
 
 
@@ -165,13 +165,12 @@ class _Run:
         x, values, errors = self._judge(search.design, budget)
         if box.error is not None and (box.fatal is not None or box.best is None):
             raise box.error
-        violations = box.violations(values)
-        maxcv = float(violations.max(initial=0.0))
+        maxcv = float(box.violations(values).max(initial=0.0))
         at_end = box.recall(search.design)
         lost = at_end is not None and not np.isfinite(at_end).all()
         if (lost and np.array_equal(x, self._space.start)) or not np.isfinite(values).all():
             status, message = Status.FAILED, f"the calls at the final design failed; {message}"
-        elif (violations > self._options.constraint_tolerance + 3 * errors[1:]).any():
+        elif box.excess(values, 3 * errors[1:]) > 0:
             status = Status.INFEASIBLE if status <= Status.LIMIT else status
             message = f"infeasible: the constraints are violated by {maxcv:.3g}; {message}"
         elif search.state.infeasible and self._noisy_values and status <= Status.LIMIT:
@@ -235,7 +234,7 @@ class _Run:
             model,
             optimizer,
             options.budget,
-            failures=Failures(skip=0.8),
+            failures=PERSISTENT,
             noise=options.noise,
             seed=options.seed,
         )
