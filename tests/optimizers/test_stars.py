@@ -6,6 +6,7 @@ from benchmarks.stars import EXAMPLES, ROTATED, curve, evaluations_to_reduce
 from pdeopt import Case, InputError
 from pdeopt.models import Simulator
 from pdeopt.optimizers import STARS, ActiveSTARS
+from pdeopt.optimizers.stars.probes import Surroundings, measure_gradient
 
 
 def test_a_published_step_is_the_papers():
@@ -44,7 +45,8 @@ def test_told_nothing_the_active_method_needs_fewer_evaluations(name, ratio):
 def test_every_fit_descends_a_ridge_in_one_direction(fit):
     ridge = np.arange(1.0, 7.0) / np.sqrt(91)
     model = Simulator(lambda x: np.cosh(x @ ridge - 3) - 1, (0.0,) * 6)
-    search = optimize(Case(model, ActiveSTARS(fit=fit, dimension=1, retrain=30), 200))
+    budget = 100 if fit == "sweeps" else 200  # at round-off it would go on in all variables
+    search = optimize(Case(model, ActiveSTARS(fit=fit, dimension=1, retrain=30), budget))
     assert search.state.objective < 1e-3 and search.state.dimension == 1
     if fit in ("sweeps", "gaussian-process"):  # the others see too thin a cloud of iterates
         assert abs(search.state.basis[:, 0] @ ridge) > 0.8
@@ -56,6 +58,29 @@ def test_a_given_subspace_is_never_left():
     model = Simulator(lambda x: x @ x, (2.0, 10.0, 1.0), (-9, -30, -3), (9, 30, 3))
     search = optimize(Case(model, ActiveSTARS(subspace=np.array([[1.0], [1.0], [0.0]])), 100))
     assert search.design == pytest.approx([-4, 4, 1], abs=1e-4)
+
+
+@pytest.mark.parametrize("given", [False, True])
+def test_long_chords_see_a_flat_direction_through_the_noise(given):
+    rng = np.random.default_rng(0)
+    ridge = np.linalg.qr(rng.standard_normal((10, 3)))[0]
+
+    def exact(x):
+        return (x @ ridge - 1) ** 2 @ [1, 30, 1000]
+
+    model = Simulator(lambda x: exact(x) + rng.normal(0, 0.01), (0.0,) * 10, -5, 5, noisy=True)
+    method = ActiveSTARS(samples=1, subspace=ridge if given else None)
+    assert exact(optimize(Case(model, method, 600)).design) < 0.03
+
+
+def test_a_central_gradient_is_exact_for_a_quadratic_even_on_a_bound():
+    def values(offsets):
+        assert (offsets >= lower).all() and (offsets <= upper).all()
+        return offsets @ [1, -2, 3] + 5 * offsets.sum(axis=1) ** 2
+
+    lower, upper = np.array([0, -1, -1]), np.array([1, 0.01, 1])
+    gradient = measure_gradient(Surroundings(lower, upper, values), 0.0, 0.3, central=True)
+    assert gradient == pytest.approx([1, -2, 3])
 
 
 def test_a_subspace_learnt_too_early_grows_again():

@@ -11,6 +11,7 @@ from scipy.linalg import orth
 
 from pdeopt.arrays import Matrix, Vector
 from pdeopt.errors import require
+from pdeopt.optimizers.stars.probes import LONGEST_PROBE, measure_gradient
 from pdeopt.optimizers.stars.stars import STARS, STARSState
 from pdeopt.panels import Panel
 from pdeopt.settings import Count, Finite, Fraction
@@ -35,6 +36,10 @@ class ActiveSTARSState(STARSState):
     moves: int = 0
     chord: float = 0.0
     """The least length of a probe: the surrogate's curvature needs longer ones than a slope."""
+    trusted: float = 0.0
+    """The length over which the function has proved quadratic, to within its noise."""
+    faint: bool = False
+    """Whether short probes would have lost the last gradient in the noise."""
     chords: Matrix | None = None
     """This cycle's evaluations: the scaled design, the offset from it, and the change in value."""
     seen: Matrix | None = None
@@ -121,7 +126,7 @@ class ActiveSTARS(STARS[ActiveSTARSState]):
             state.chords = None
         else:
             if self.subspace is not None:
-                state.steps_left = self._steps_to_fit(state.dimension)
+                state.steps_left, state.chord = self._steps_to_fit(state.dimension), state.trusted
             elif self.fit == "sweeps":
                 self._learn_by_sweep(state, evaluator)
             else:
@@ -140,18 +145,22 @@ class ActiveSTARS(STARS[ActiveSTARSState]):
                 state.basis, state.steps_left, state.chord = None, max(plain, 1), 0.0
                 return
         around = self._surroundings(state, evaluator)
-        probes = around.inward(4 * super()._smoothing(state, 1) * np.eye(size))
-        gradient = np.nan_to_num((around.values(probes) - state.objective) / np.diag(probes))
+        short, long = 4 * super()._smoothing(state, 1), min(state.trusted, 2 * LONGEST_PROBE)
+        central = state.faint and long > 1.5 * short
+        gradient = measure_gradient(around, state.objective, long if central else short, central)
         pressed = np.where(gradient > 0, around.lower, around.upper) == 0
         gradient[pressed] = 0.0
         steepness = math.hypot(*gradient)
+        doubt = math.sqrt(2 * size) * self._deviation(state)
+        state.faint = steepness < 5 * doubt / short
         # Gradients shrink by orders on the way down, so each counts in units of its own error.
-        error = math.sqrt(2 * size) * self._deviation(state) / np.abs(probes).max()
+        error = doubt / (long if central else short)
         rows = np.vstack([*([] if state.gradients is None else state.gradients), gradient])
         rows[-1] /= max(error, steepness / 300)
         state.gradients = rows[-max(_SWEEPS_KEPT, self.dimension or 0) :] * ~pressed
         self._choose_basis(state, 0)
-        state.chord = min(0.2 * steepness / state.lipschitz, state.radius) if self.surrogate else 0
+        shortest = min(0.2 * steepness / state.lipschitz, state.radius)
+        state.chord = max(shortest, state.trusted) if self.surrogate else 0.0
         if state.basis is not None:
             state.basis[pressed] = 0.0
         state.steps_left = self._steps_to_fit(state.dimension)
@@ -212,13 +221,20 @@ class ActiveSTARS(STARS[ActiveSTARSState]):
         step = basis @ fit.descent(np.zeros(state.dimension))
         reach = _MOST_EXTRAPOLATION * np.linalg.norm(starts + offsets, axis=1).max()
         step *= min(1.0, reach / (np.linalg.norm(step) or 1.0))
-        around = self._surroundings(state, evaluator)
+        around, before = self._surroundings(state, evaluator), state.objective
         for share in (1.0, 0.3, 0.1):
             trial = np.clip(share * step, around.lower, around.upper)
             value = float(around.values(trial[None])[0])
             if value < state.objective - noise:
                 self._take(state, evaluator.problem, trial, value)
-                return
+                break
+        if not self.published and (state.chord or self.subspace):
+            misfit = np.std(changes - np.sum(fit.gradient(starts + offsets / 2) * offsets, axis=1))
+            allowed = 2 * noise + 0.01 * (before - state.objective)
+            # What a quadratic leaves out grows as the cube of the length.
+            factor = 4.0 if misfit <= allowed else float(allowed / misfit) ** (1 / 3) / 2
+            length = factor * max(state.chord, float(np.median(lengths)))
+            state.trusted = min(length, LONGEST_PROBE * math.sqrt(state.design.size))
 
     def _find_footing(self, state: ActiveSTARSState, evaluator: Evaluator) -> None:
         # Values on other samples do not compare.
@@ -229,6 +245,8 @@ class ActiveSTARS(STARS[ActiveSTARSState]):
     def _values(self, state: ActiveSTARSState, evaluator: Evaluator, offsets: Matrix) -> Vector:
         values = super()._values(state, evaluator, offsets)
         good, here = np.isfinite(values), state.design / state.scale
+        if not good.all():
+            state.trusted, state.chord = state.trusted / 2, state.chord / 2
         most = _POINTS_SHOWN
         if self.fit not in (None, "sweeps"):
             most += 3 * least_points(self.fit, here.size)

@@ -10,7 +10,7 @@ import numpy as np
 
 from pdeopt.arrays import Matrix, Vector
 from pdeopt.errors import require
-from pdeopt.optimizers.stars.constants import (
+from pdeopt.optimizers.stars.probes import (
     CLEAR,
     LONGEST_PROBE,
     ROUND_OFF,

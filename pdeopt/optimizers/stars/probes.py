@@ -1,4 +1,4 @@
-"""The constants of STARS, measured along lines: the noise, and the Lipschitz constant L_1."""
+"""What STARS measures along lines: the noise, the Lipschitz constant L_1, and gradients."""
 
 import math
 from collections.abc import Callable
@@ -64,6 +64,18 @@ def measure_curvature(
             break
         spacing = min(8 * spacing, longest)
     return found
+
+
+def measure_gradient(around: Surroundings, value: float, length: float, central: bool) -> Vector:
+    """By a probe of each variable; or by two, which is exact for a quadratic. 0 where one fails."""
+    axes = np.eye(around.lower.size)
+    a = np.diag(around.inward(length * axes))
+    if not central:
+        return np.nan_to_num((around.values(a * axes) - value) / a)
+    b = np.diag(around.inward(-length * axes))
+    b = np.where(a * b > 0, a / 2, b)
+    rise_a, rise_b = around.values(np.vstack([a * axes, b * axes])).reshape(2, -1) - value
+    return np.nan_to_num((rise_a * b / a - rise_b * a / b) / (b - a))
 
 
 def step_curvature(
