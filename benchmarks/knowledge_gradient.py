@@ -26,7 +26,7 @@ class Task:
     bounds: Sequence[tuple[float, float]]
     least: float
     budget: int = 60
-    constraint: Callable[[Vector], float] | None = None
+    constraint: NonlinearConstraint | None = None
 
     def draws(self, seed: int, count: int) -> Vector:
         """Random designs; every method starts from the first."""
@@ -34,8 +34,11 @@ class Task:
         return np.random.default_rng(seed).uniform(lower, upper, (count, len(lower)))
 
     def gap(self, design: Vector) -> float:
-        feasible = self.constraint is None or self.constraint(design) <= 1e-6
-        return self.function(design) - self.least if feasible else np.inf
+        if limit := self.constraint:
+            values = np.asarray(limit.fun(design))
+            if np.any(np.maximum(limit.lb - values, values - limit.ub) > 1e-6):
+                return np.inf
+        return self.function(design) - self.least
 
 
 def camel(x: Vector) -> float:
@@ -49,7 +52,9 @@ def bird(x: Vector) -> float:
 
 
 TASKS = {
-    "quadratic": Task(lambda x: -(x.sum() ** 2), [(-5, 5)] * 2, -100, 60, lambda x: x.sum() - 6),
+    "quadratic": Task(
+        lambda x: -(x.sum() ** 2), [(-5, 5)] * 2, -100, 60, NonlinearConstraint(np.sum, -np.inf, 6)
+    ),
     "camel": Task(camel, [(-3, 3), (-2, 2)], -1.0316284535),
     "bird": Task(bird, [(-10, 0), (-6.5, 0)], -106.7645367492),
     "rosenbrock-10": Task(rosen, [(-2.048, 2.048)] * 10, 0, 100),
@@ -58,8 +63,7 @@ TASKS = {
 
 
 def ours(method: str, task: Task, seed: int, **options: object) -> Vector:
-    limits = [NonlinearConstraint(task.constraint, -np.inf, 0)] if task.constraint else []
-    start = task.draws(seed, 1)[0]
+    start, limits = task.draws(seed, 1)[0], task.constraint or ()
     given = {"bounds": task.bounds, "constraints": limits, "budget": task.budget, "seed": seed}
     return minimize(task.function, start, method, options=options, **given).x
 
@@ -75,10 +79,11 @@ def public_optimizer(task: Task, seed: int):
     def by_name(function: Callable[[Vector], float], sign: int) -> Callable[..., float]:
         return lambda **design: sign * function(np.array(list(design.values())))
 
+    limit = task.constraint
     return BayesianOptimization(
         by_name(task.function, -1),
         {f"x{i:02}": bounds for i, bounds in enumerate(task.bounds)},
-        constraint=task.constraint and NonlinearConstraint(by_name(task.constraint, 1), -np.inf, 0),
+        constraint=limit and NonlinearConstraint(by_name(limit.fun, 1), limit.lb, limit.ub),
         random_state=seed,
         verbose=0,
     )

@@ -45,16 +45,16 @@ class Limit:
     process: GaussianProcess
     equality: bool = False
     tolerance: float = 0.0
-    margin: float = 0.0
-    """How far inside to aim, so that noise leaves a design likely feasible."""
+    offset: float = 0.0
+    """Added to the mean: a margin against noise, or what it misses an exact value by."""
+
+    def deviation(self, points: Matrix) -> Vector:
+        return np.sqrt(self.process.variance(points) + 1e-16 * self.process.signal)
 
     def excess(self, points: Matrix) -> Vector:
         """By how many standard deviations the mean violates the limit; negative if it holds."""
-        mean = self.process.mean(points)
-        deviation = np.sqrt(self.process.variance(points) + 1e-16 * self.process.signal)
-        return (
-            (np.abs(mean) if self.equality else mean + self.margin) - self.tolerance
-        ) / deviation
+        mean = self.process.mean(points) + self.offset
+        return ((np.abs(mean) if self.equality else mean) - self.tolerance) / self.deviation(points)
 
 
 @dataclass(frozen=True)
@@ -83,6 +83,8 @@ class Belief:
             return alternatives[np.argmax(chances)]
         alternatives, chances = alternatives[kept], chances[kept]
         if not self.feasible and not plain:
+            for limit in (limit for limit in self.limits if limit.equality):
+                chances -= np.log(np.maximum(limit.deviation(alternatives), limit.tolerance))
             means = self.objective.mean(alternatives)
             return alternatives[np.argmin(np.where(chances > chances.max() - 1, means, np.inf))]
         gains, promises = knowledge_gradients(self.objective, alternatives, self.best)
@@ -114,12 +116,12 @@ class Belief:
         processes = [self.objective, *(limit.process for limit, _ in sides)]
         factors = np.array([1.0, *(sign for _, sign in sides)])
         factors /= [process.values.std() or 1.0 for process in processes]
-        margins = np.array([0.0, *(limit.margin for limit, _ in sides)])
+        offsets = np.array([0.0, *(limit.offset for limit, _ in sides)])
         slack = np.array([_PENALTY, *[-1.0] * len(sides)])
 
         def values(z: Vector, rows: slice) -> Vector:
             means = [process.mean((lower + width * z[:-1])[None])[0] for process in processes[rows]]
-            return factors[rows] * (means + margins[rows]) + slack[rows] * z[-1]
+            return factors[rows] * (means + offsets[rows]) + slack[rows] * z[-1]
 
         def slopes(z: Vector, rows: slice) -> Matrix:
             rises = [p.gradient((lower + width * z[:-1])[None])[0] for p in processes[rows]]

@@ -4,13 +4,15 @@ import numpy as np
 import pytest
 from harness import optimize
 
-from benchmarks.knowledge_gradient import METHODS, TASKS
-from pdeopt import Case, Constraint, InputError
+from benchmarks.knowledge_gradient import METHODS, TASKS, ours
+from benchmarks.standard_functions import TASKS as STANDARD
+from pdeopt import Case, Constraint, InputError, minimize
 from pdeopt.cases import plate_kg
 from pdeopt.models import Plate, Simulator
 from pdeopt.optimizers import KG, ActiveKG
 from pdeopt.optimizers.kg.active import inverse_map
 from pdeopt.optimizers.kg.kg import Window
+from pdeopt.optimizers.kg.mending import best_mend
 from pdeopt.parallel.leader import lead
 from pdeopt.uncertainty import FailureProbability, Normal
 
@@ -102,3 +104,67 @@ def test_refusals_name_a_way_out(name):
         optimize(Case(Simulator(np.sum, (0.0, 0.0), 0.0, (1.0, np.inf)), name))
     with pytest.raises(InputError, match="at most 50 variables.*CosineBasis"):
         optimize(Case(Simulator(np.sum, (0.0,) * 51, 0.0, 1.0), name))
+
+
+@pytest.mark.parametrize("seed", [0, 1, 3])
+def test_a_curved_equality_is_followed_in_long_steps(seed):
+    task = STANDARD["hs71"]
+    assert task.gap(ours("active-kg", task, seed)) < 0.02 * task.least
+
+
+def test_equalities_are_met_long_before_the_search_converges():
+    sphere = Constraint("sphere", equality=True)
+    model = Simulator(lambda x: (x @ np.arange(1, 9), x @ x - 1), (1.0,) * 8, -2, 2, (sphere,))
+    for seed in range(3):
+        design = optimize(Case(model, "active-kg", 50, seed=seed)).design
+        assert design @ design == pytest.approx(1, abs=1e-6)
+
+
+def test_a_mend_respects_bounds_and_inequalities():
+    limits = Constraint("plane", equality=True), Constraint("cap")
+    model = Simulator(lambda x: (x[0], x.sum() - 1.1, x[1] - 0.32), (0.0, 0.3, 0.7), 0, 1, limits)
+    search = optimize(Case(model, KG(initial=24), 24))
+    state, problem = search.state, search.evaluator.problem
+    state.points, state.values, state.errors = (
+        np.roll(rows, -1, axis=0) for rows in (state.points, state.values, state.errors)
+    )
+    state.unmended = 23
+    mend = best_mend(state, problem, reach=0.2)
+    assert mend.point == pytest.approx([0.04, 0.32, 0.74], abs=2e-3)
+    assert best_mend(state, problem, reach=0.05) is None
+
+
+@pytest.mark.parametrize("penalty", [1e10, 1e30, 1e308])
+def test_a_simulators_penalty_value_counts_as_a_failure(penalty):
+    model = Simulator(lambda x: penalty if x[0] > 0.5 else np.sum((x - 0.2) ** 2), (-1, -1), -1, 1)
+    state = optimize(Case(model, "active-kg", 35)).state
+    assert state.objective < 1e-4
+    assert np.array_equal(state.failed, state.points[:, 0] > 0.75) and state.failed.any()
+
+
+def test_a_steep_function_is_not_taken_for_a_penalty():
+    model = Simulator(lambda x: np.exp(8 * x @ x), (1.0, 1.0), -1, 1)
+    state = optimize(Case(model, "kg", 40)).state
+    assert not state.failed.any() and state.objective < 1.01
+
+
+def test_a_good_start_is_enough_where_nearly_all_designs_fail():
+    def island(x):
+        return np.sum((x - 0.1) ** 2) if np.abs(x).max() < 0.3 else np.nan
+
+    model = Simulator(island, (0.0,) * 4, -2, 2)
+    assert optimize(Case(model, "active-kg", 70)).state.objective < 0.004  # from 0.04
+
+
+def test_noise_that_is_claimed_but_absent_does_no_harm():
+    found = minimize(
+        lambda x: np.sum((x - 0.3) ** 2), [-1, 1], "kg", bounds=[(-2, 2)] * 2, noise=0.01
+    )
+    assert found.x == pytest.approx([0.3, 0.3], abs=0.01)
+
+
+def test_an_exhausted_basin_is_left_for_the_whole_domain():
+    model = Simulator(lambda x: 1 + x @ x, (1.0,) * 4, -2, 2)
+    state = optimize(Case(model, "kg", 70)).state
+    assert state.objective < 1 + 1e-5
+    assert state.fits["global 0"] > state.steps / 3  # a fifth in ordinary turns

@@ -5,7 +5,7 @@ import pytest
 from harness import optimize
 from launch import script
 
-from pdeopt import Case, InputError
+from pdeopt import Case, Constraint, InputError
 from pdeopt.models import Beam, Lorenz, Plate, Simulator
 from pdeopt.optimizers import optimizer_named
 from pdeopt.uncertainty import CVaR, MeanPlusDeviation, Multifidelity, Normal, Uniform
@@ -68,6 +68,12 @@ def test_failures_are_avoided_even_at_the_start(name):
     assert 0 < search.evaluator.ledger.failed < search.evaluator.cost / 2
 
 
+@pytest.mark.parametrize("name", ["stars", "active-stars"])
+def test_a_bound_of_1e20_means_none(name):
+    plain, far = (solve(name, bowl, lower=-edge, upper=edge).design for edge in (np.inf, 1e20))
+    assert np.array_equal(plain, far)
+
+
 @every_method
 def test_noise_and_chance_failures_are_averaged_out(name):
     rng = np.random.default_rng(0)
@@ -91,6 +97,13 @@ def test_a_restart_changes_no_bit(name, settings):
     whole, restarted = optimize(case), optimize(case, restart_at=range(1, 100, 3))
     assert np.array_equal(whole.design, restarted.design)
     assert whole.state.objective == restarted.state.objective and whole.iteration > 4
+
+
+def test_a_restart_amid_moves_onto_an_equality_changes_no_bit():
+    model = Simulator(lambda x: (x.sum(), x @ x - 1), (0.9,) * 3, -1, 1, (Constraint("r", True),))
+    case = Case(model, optimizer_named("kg", alternatives=50), 30)
+    whole, restarted = optimize(case), optimize(case, restart_at=range(1, 30))
+    assert np.array_equal(whole.state.points, restarted.state.points) and whole.state.unmended
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from pdeopt.arrays import Indices, Matrix, Vector
+from pdeopt.arrays import Indices, Mask, Matrix, Vector
 from pdeopt.optimizers.value_based import ValueState
 from pdeopt.surrogates.belief import Belief, Limit, Warp
 from pdeopt.surrogates.gaussian_process import GaussianProcess
@@ -19,8 +19,10 @@ MOST_POINTS = 250
 # A design is likely feasible if its constraints hold by so many standard deviations.
 LIKELY = 2.0
 _FRESH_FIT_EVERY = 15
+_WALL_FACTOR = 1e3
 # The warp's scale, in medians of the values' distance from its centre.
 _STRETCHES = (2.0, 30.0)
+_UNWARPED = Warp()
 
 
 class Fitted(NamedTuple):
@@ -43,6 +45,12 @@ class KGState(ValueState):
     waiting: Matrix | None = None
     """The points of the initial design that are still to be evaluated."""
     steps: int = 0
+    repeats: int = 0
+    """The steps that only met the best value again: a sign that its basin is exhausted."""
+    unmended: int = 0
+    """The first row that has not been considered for a move onto the equalities."""
+    reach: float = 0.0
+    """While one such move follows another: how long the next may be."""
     radius: float
     """Half the side of the box about the best point in which local steps search."""
     hyperparameters: dict[str, Vector] = field(default_factory=dict)
@@ -52,8 +60,25 @@ class KGState(ValueState):
     """For active-kg: those that gave the latest subspace."""
 
     @property
+    def failed(self) -> Mask:
+        """Which points have no value, or one that dwarfs the rest, like a simulator's 1e30."""
+        return ~(self.values[:, 0] < self._wall())
+
+    @property
     def answered(self) -> Indices:
-        return np.flatnonzero(np.isfinite(self.values[:, 0]))
+        return np.flatnonzero(~self.failed)
+
+    def _wall(self) -> float:
+        """The least value beyond a jump that no smooth process could fit."""
+        rows = np.argsort(self.values[:, 0], kind="stable")
+        values, points = self.values[rows, 0], self.points[rows]
+        heights = values - values[:1]
+        jumps = (heights[1:] > _WALL_FACTOR * heights[:-1]) & (heights[:-1] > 0)
+        # Values that are few, or alike only as their points huddle, are no measure for the rest.
+        reach = np.maximum.accumulate(np.abs(points - points[:1]).max(axis=1))
+        jumps &= (np.arange(jumps.size) >= 4) & (reach[:-1] > 0.2)
+        jumps &= (values[:-1] >= self.objective) & (not self.infeasible)
+        return float(values[1:][jumps].min(initial=np.inf))
 
     def fit(
         self,
@@ -61,23 +86,23 @@ class KGState(ValueState):
         points: Matrix,
         values: Vector,
         errors: Vector,
-        centre: float | None = None,
+        unit: Warp = _UNWARPED,
         axes: Matrix | None = None,
     ) -> Fitted:
         """Refit from this key's last hyperparameters; now and then also afresh, with each warp.
 
-        The values are warped about `centre`, if that is given.
+        The warps are `unit` with its scale stretched.
         """
         count, start = self.fits.get(key, 0), self.hyperparameters.get(key)
-        usual = 0.0 if centre is None else float(np.median(np.abs(values - centre)))
         tries: list[tuple[float, Vector | None, int]] = []
         if start is not None:
             tries.append((self.stretches[key], start, 4))
         if count % _FRESH_FIT_EVERY == 0 or count in (2, 6):
-            tries += [(stretch, None, 20) for stretch in _STRETCHES[: 2 if usual else 1]]
+            stretches = _STRETCHES if unit.scale < np.inf else _STRETCHES[:1]
+            tries += [(stretch, None, 20) for stretch in stretches]
         found = []
         for stretch, first, most in tries:
-            warp = Warp(centre or 0.0, stretch * usual or np.inf)
+            warp = Warp(unit.centre, stretch * unit.scale)
             slopes = warp.slope(values)
             data = points, warp(values), (errors * slopes) ** 2, first
             process = GaussianProcess.fit(*data, iterations=most, learn_noise=True, axes=axes)
@@ -102,14 +127,14 @@ class Evidence:
         cls, state: KGState, rows: Indices, scope: str, warped: bool, axes: Matrix | None
     ) -> Evidence:
         """With `axes`, the objective's lengths lie along these if that explains it better."""
-        failed = np.isnan(state.values[rows, 0])
+        failed = state.failed[rows]
         good = rows[~failed]
         processes, warps = [], []
         for output, (values, errors) in enumerate(
             zip(state.values[good].T, state.errors[good].T, strict=True)
         ):
-            centre = None if not warped else 0.0 if output else float(values.min())
-            data = state.points[good], values, errors, centre
+            unit = _unit_warp(values, errors, constraint=output > 0) if warped else _UNWARPED
+            data = state.points[good], values, errors, unit
             fitted = state.fit(f"{scope} {output}", *data)
             if axes is not None and not output:
                 turned = state.fit(f"{scope} turned", *data, axes)
@@ -128,10 +153,14 @@ class Evidence:
     def belief(self, state: KGState, problem: Problem) -> Belief:
         best = state.points[state.best]
         limits = []
-        for constraint, process in zip(problem.constraints, self.processes[1:], strict=True):
-            doubt = np.sqrt(process.variance(best[None])[0]) if problem.random else 0.0
-            margin = 0.0 if constraint.equality else LIKELY * float(doubt)
-            limits.append(Limit(process, constraint.equality, constraint.tolerance, margin))
+        for output, constraint in enumerate(problem.constraints, start=1):
+            process, warp = self.processes[output], self.warps[output]
+            if not problem.random:
+                # The process keeps a little noise, which can exceed a tight tolerance.
+                offset = warp(state.values[[state.best], output]) - process.mean(best[None])
+            else:
+                offset = LIKELY * np.sqrt(process.variance(best[None])) * (not constraint.equality)
+            limits.append(Limit(process, constraint.equality, constraint.tolerance, offset.item()))
         limits += [] if self.failure is None else [Limit(self.failure)]
         return Belief(self.processes[0], tuple(limits), best, not state.infeasible)
 
@@ -158,12 +187,16 @@ def violations(values: Matrix, deviations: Matrix, problem: Problem) -> Matrix:
     )
 
 
-def nearby_rows(state: KGState) -> Indices:
-    """The points for a local fit: those about the box, and enough answered ones in any case."""
-    distances = np.linalg.norm(state.points - state.points[state.best], axis=1)
+def nearby_rows(state: KGState, centre: int, noisy: bool = False) -> Indices:
+    """The points for a local fit: those in the box about a row, and enough answered ones anyway.
+
+    Under noise those near the centre do not count as enough, for they show no shape.
+    """
+    distances = np.linalg.norm(state.points - state.points[centre], axis=1)
     order = np.argsort(distances, kind="stable")
     size = state.points.shape[1]
-    enough = np.searchsorted(np.cumsum(np.isfinite(state.values[order, 0])), 12 * size) + 1
+    telling = ~state.failed & (distances >= noisy * state.radius / 2)
+    enough = np.searchsorted(np.cumsum(telling[order]), 12 * size) + 1
     inside = np.sum(distances <= state.radius * np.sqrt(size))
     return _at_most(state, order[: max(enough, inside)])
 
@@ -180,6 +213,16 @@ def spread_rows(state: KGState) -> Indices:
     return np.array(rows)
 
 
+def _unit_warp(values: Vector, errors: Vector, constraint: bool) -> Warp:
+    """About the least value, or a constraint's 0, on the scale of the usual distance from that."""
+    centre = 0.0 if constraint else float(values.min())
+    usual, far = np.quantile(np.abs(values - centre), [0.5, 0.95])
+    # Points gather where a constraint is 0. So sharp a bend would make a step of a plane.
+    usual = max(usual, 0.03 * far * constraint)
+    # A warp that bent within the noise would pass chance differences off as exact.
+    return Warp(centre, float(max(usual, 3 * np.median(errors))) or np.inf)
+
+
 def _at_most(state: KGState, rows: Indices) -> Indices:
-    failed = np.isnan(state.values[rows, 0])
+    failed = state.failed[rows]
     return np.concatenate([rows[~failed][:MOST_POINTS], rows[failed][: MOST_POINTS // 4]])

@@ -16,6 +16,7 @@ from pdeopt.optimizers.kg.evidence import (
     spread_rows,
     violations,
 )
+from pdeopt.optimizers.kg.mending import best_mend
 from pdeopt.optimizers.value_based import ValueBased
 from pdeopt.resources import require_memory
 from pdeopt.settings import Count, Fraction, Natural, NonNegative
@@ -27,6 +28,10 @@ if TYPE_CHECKING:
     from pdeopt.problem import Problem
 
 _LEAST_ANSWERS = 3
+_REPEATS_TO_SETTLE = 3
+_MEND_EVERY = 8
+# A process takes squares of values, and multiples of those.
+_LARGEST_VALUE = 1e100
 # Below these the local search is over: on fixed samples, and on the true problem.
 _LEAST_SAMPLED_RADIUS, _LEAST_RADIUS = 0.03, 1e-7
 
@@ -99,10 +104,13 @@ class KG(ValueBased[KGState]):
         problem, rng = evaluator.problem, evaluator.rng
         if state.waiting is None or len(state.waiting) or state.answered.size < _LEAST_ANSWERS:
             return self._explore(state, evaluator)
+        if self._mend(state, evaluator):
+            return state
         evaluator.reserve(self.batch * self.value_cost(problem, state.samples))
         window = self._window(state)
         local = window.scope == "local"
-        rows = nearby_rows(state) if local else spread_rows(state)
+        noisy = self._noisy(state, problem)
+        rows = nearby_rows(state, state.best, noisy) if local else spread_rows(state)
         evidence = Evidence.fit(
             state, rows, window.scope, not self.published, self.axes(state, window)
         )
@@ -114,11 +122,12 @@ class KG(ValueBased[KGState]):
             points.append(self.choose(state, belief, window, rng))
         new = self._observe(state, evaluator, np.array(points))
 
-        former = state.best
+        former, before = state.best, state.objective
         # A global fit is too coarse to reorder what local ones have ranked.
         coarse = bool(self.local_steps) and not local
         rivals = np.union1d([former] if coarse else rows, new)
         self._crown(state, problem, rivals, new, evidence)
+        _count_repeats(state, before, new)
         self._resize(state, problem, former, window, evidence)
         state.steps += 1
         return state
@@ -154,17 +163,45 @@ class KG(ValueBased[KGState]):
         return problem.random and not self.estimator_for(problem, state.samples).shares_samples
 
     def _window(self, state: KGState) -> Window:
+        turn = state.steps % ((self.local_steps or 0) + 1) == (self.local_steps or 0)
+        if self.local_steps and state.repeats >= _REPEATS_TO_SETTLE:
+            turn = state.steps % 4 > 0
+        if turn:
+            return Window(np.zeros(state.design.size), np.ones(state.design.size), "global")
+        return self._local_window(state)
+
+    def _local_window(self, state: KGState) -> Window:
         centre = state.points[state.best]
-        if state.steps % ((self.local_steps or 0) + 1) == (self.local_steps or 0):
-            return Window(np.zeros(centre.size), np.ones(centre.size), "global")
         lower, upper = np.clip([centre - state.radius, centre + state.radius], 0, 1)
         return Window(lower, upper, "local")
 
+    def _mend(self, state: KGState, evaluator: Evaluator) -> bool:
+        """Now and then, move a late point onto the equalities, each move half the last at most."""
+        problem, former = evaluator.problem, state.best
+        if self.published or self._noisy(state, problem):
+            return False
+        due = state.reach or len(state.points) - state.unmended >= _MEND_EVERY
+        if not (due and any(constraint.equality for constraint in problem.constraints)):
+            return False
+        evaluator.reserve(self.value_cost(problem, state.samples))
+        mend = best_mend(state, problem, state.reach or self.radius)
+        state.unmended, state.reach = len(state.points), mend.length / 2 if mend else 0.0
+        if mend is None:
+            return False
+        new = self._observe(state, evaluator, mend.point[None])
+        self._crown(state, problem, np.union1d([former], new), new, None)
+        moved = float(np.abs(state.points[state.best] - state.points[former]).max())
+        state.radius = max(state.radius, min(1.5 * moved, self.radius))
+        state.repeats *= moved < state.radius / 2
+        return True
+
     def _explore(self, state: KGState, evaluator: Evaluator) -> KGState:
-        """The initial design, a few points a step; more of it while too many points fail."""
+        """The initial design, a few points a step. While they fail, it closes in on the best."""
         space = evaluator.problem.space
         if state.waiting is None or not len(state.waiting):
             box = np.zeros(space.size), np.ones(space.size)
+            if state.answered.size:
+                box = self._local_window(state)[:2]
             state.waiting = latin_hypercube(evaluator.rng, self.initial or 1, *box)
             if not len(state.points):
                 state.waiting[0] = (space.start - space.lower) / space.span
@@ -172,6 +209,9 @@ class KG(ValueBased[KGState]):
         new = self._observe(state, evaluator, state.waiting[:count])
         state.waiting = state.waiting[count:]
         self._crown(state, evaluator.problem, state.answered, new, None)
+        if state.answered.size and state.failed[-3:].all():
+            best = state.points[state.best]
+            state.waiting, state.radius = (state.waiting + best) / 2, state.radius / 2
         return state
 
     def _observe(self, state: KGState, evaluator: Evaluator, points: Matrix) -> Indices:
@@ -185,7 +225,7 @@ class KG(ValueBased[KGState]):
             values, errors = values + LIKELY * errors * inequality, np.zeros_like(errors)
         elif isinstance(problem.risks[0], Mean) and self.known_noise(problem, state.samples):
             errors[:, 0] = self.known_noise(problem, state.samples)
-        values[~np.isfinite(values).all(axis=1)] = np.nan
+        values[~(np.abs(values) < _LARGEST_VALUE).all(axis=1)] = np.nan
         first = len(state.points)
         state.points = np.vstack([state.points, points])
         state.values = np.vstack([state.values, values])
@@ -249,7 +289,17 @@ class KG(ValueBased[KGState]):
             state.values[:0],
             state.errors[:0],
         )
-        state.radius = self.radius / 2
+        state.radius, state.unmended, state.reach = self.radius / 2, 0, 0.0
+
+
+def _count_repeats(state: KGState, before: float, new: Indices) -> None:
+    """Count the steps that only met the best value again, since the last gain that mattered."""
+    spread = np.quantile(state.values[state.answered, 0], 0.9) - state.objective
+    trifle = min(1e-5 * abs(spread), 1e-4 * abs(state.objective))
+    if state.infeasible or abs(before - state.objective) > trifle:
+        state.repeats = 0
+    elif (np.abs(state.values[new, 0] - state.objective) <= trifle).any():
+        state.repeats += 1
 
 
 def _designs(points: Matrix, problem: Problem) -> Matrix:
