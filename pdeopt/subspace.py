@@ -12,7 +12,7 @@ from pdeopt.basis import Basis, Variables
 from pdeopt.case import Case
 from pdeopt.errors import require
 from pdeopt.evaluator import Evaluator
-from pdeopt.failures import Failures
+from pdeopt.failures import PERSISTENT
 from pdeopt.parallel.leader import lead
 from pdeopt.runner import open_case, session
 from pdeopt.surrogates.active_subspace import ActiveSubspace, Fit, least_points
@@ -65,7 +65,7 @@ def _sampled(
 ) -> ActiveSubspace:
     basis = case.basis if isinstance(case.basis, Basis) else None
     variables = Variables(case.space(pool.solver.space), basis)
-    space, policy = variables.space, case.failures or Failures(skip=0.8)
+    space, policy = variables.space, case.failures or PERSISTENT
     problem = replace(case.judge(pool).problem, space=space)
     evaluator = Evaluator(pool, problem, variables, Stream(case.seed), failures=policy)
     require(
