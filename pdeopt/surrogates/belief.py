@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import log_ndtr
 
-from pdeopt.arrays import Matrix, Vector
+from pdeopt.arrays import Mask, Matrix, Vector
 from pdeopt.surrogates.gaussian_process import GaussianProcess
 from pdeopt.surrogates.knowledge import log_knowledge_gradient
 
@@ -66,15 +66,17 @@ class Belief:
     best: Vector
     feasible: bool = True
 
+    def plausible(self, points: Matrix, confidence: float) -> Mask:
+        """Where mu - confidence sigma <= 0 for every limit."""
+        return (self._excesses(points) <= confidence).all(axis=0)
+
     def choose(self, alternatives: Matrix, confidence: float, plain: bool) -> Vector:
         """The largest knowledge gradient's alternative, where mu - confidence sigma <= 0.
 
         Unless `plain`, the answer must be an evaluated design: so an alternative also earns what
         its mean promises over the best one, and all it earns counts by its chance to be feasible.
         """
-        excesses = np.array([limit.excess(alternatives) for limit in self.limits])
-        excesses = excesses.reshape(len(self.limits), len(alternatives))
-        chances = np.zeros(len(alternatives))
+        excesses, chances = self._excesses(alternatives), np.zeros(len(alternatives))
         for limit, excess in zip(self.limits, excesses, strict=True):
             # An equality almost never holds; what counts is whether it is plausible.
             chances += -(np.maximum(excess, 0) ** 2) / 2 if limit.equality else log_ndtr(-excess)
@@ -92,6 +94,9 @@ class Belief:
             with np.errstate(divide="ignore"):
                 gains = np.logaddexp(gains, np.log(np.maximum(promises, 0.0))) + chances
         return alternatives[np.argmax(gains)]
+
+    def _excesses(self, points: Matrix) -> Matrix:
+        return np.reshape([limit.excess(points) for limit in self.limits], (-1, len(points)))
 
     def expecting(self, point: Vector) -> Belief:
         """The belief if the point turned out as predicted, so that a batch spreads out."""

@@ -28,6 +28,12 @@ def test_the_papers_problems_are_solved_within_one_percent(method, problem):
     assert task.gap(METHODS[method](task, 0)) < 0.01 * abs(task.least)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_published_method_reaches_the_quadratics_feasible_corner(seed):
+    task = replace(TASKS["quadratic"], budget=30)
+    assert task.gap(METHODS["active-kg-published"](task, seed)) < 2
+
+
 def test_the_published_method_finds_the_quadratics_one_direction():
     model = Simulator(lambda x: (-(x.sum() ** 2), x.sum() - 6), (1.0, 0.0), -5, 5, ("sum",))
     search = optimize(Case(model, ActiveKG(published=True), 15))

@@ -50,10 +50,13 @@ class ActiveKG(KG):
 
         key = f"{window.scope} subspace {basis.shape[1]}"
         reduced = state.fit(key, full.points @ basis, full.values, np.sqrt(full.variances)).process
-        actives = self._hypercube(basis, window, rng) if self.published else offered @ basis
+        origins = _spread_along(basis, offered, window, rng) if self.published else offered
+        # A first choice that no feasible design maps to would leave the second nothing.
+        kept = belief.plausible(origins, self.confidence)
+        actives = (origins[kept] if kept.any() else origins) @ basis
         active = actives[np.argmax(knowledge_gradients(reduced, actives, belief.best @ basis)[0])]
 
-        # The first choice knows no constraints and may be wrong, so half stay as they were offered.
+        # The first choice may be wrong, so half stay as they were offered.
         mapped = np.s_[:] if self.published else np.s_[1::2]
         offered[mapped] = inverse_map(offered[mapped], basis, active, window)
         return belief.choose(offered, self.confidence, self.published)
@@ -72,14 +75,18 @@ class ActiveKG(KG):
         points, values = state.points[state.answered], state.values[state.answered, 0]
         return ActiveSubspace.from_gradients(state.gradients, points, values).panels()
 
-    def _hypercube(self, basis: Matrix, window: Window, rng: np.random.Generator) -> Matrix:
-        """A Latin hypercube of active variables, drawn in where the window has no such design."""
-        assert self.alternatives is not None
-        centre = (window.lower + window.upper) / 2
-        # As wide as the window's own designs spread; its corners reach much farther.
-        reach = np.sqrt((window.upper - centre) ** 2 @ basis**2)
-        actives = centre @ basis + latin_hypercube(rng, self.alternatives, -reach, reach)
-        return inverse_map(centre[None], basis, actives, window) @ basis
+
+def _spread_along(
+    basis: Matrix, points: Matrix, window: Window, rng: np.random.Generator
+) -> Matrix:
+    """The points, moved to a Latin hypercube of active variables as far as the window allows."""
+    centre, half = (window.upper + window.lower) / 2, (window.upper - window.lower) / 2
+    # A little wider than the window's own designs spread. Its full extent would give, in many
+    # variables, nothing but corners.
+    spread = np.sqrt(half**2 @ basis**2) * (1 + 0.5 / basis.shape[1])
+    reach = np.minimum(spread, half @ np.abs(basis))
+    actives = centre @ basis + latin_hypercube(rng, len(points), -reach, reach)
+    return inverse_map(points, basis, actives, window)
 
 
 def inverse_map(points: Matrix, basis: Matrix, active: Matrix, window: Window) -> Matrix:
