@@ -22,6 +22,7 @@ from pdeopt import Case, Failures
 from pdeopt.errors import InputError
 from pdeopt.models import Beam, Simulator
 from pdeopt.optimizers import MMA, TAO
+from pdeopt.parallel.leader import lead
 from pdeopt.uncertainty import CVaR, FailureProbability, MeanPlusVariance, Normal
 
 GENERAL = ["auto", "mma", "tao"]
@@ -116,13 +117,31 @@ def test_the_classical_beam(method, most):
 
 
 @pytest.mark.parametrize("method", ["auto", "mma", "oc"])
-def test_the_volume_is_exact_under_noise_and_under_a_projection(method):
+def test_the_volume_is_exact_under_noise(method):
     noisy = optimize(Case(random_beam(volume=0.4), method, budget=120))
     compliance, surplus = judged(noisy)
     assert abs(surplus) < 1e-10
     assert compliance < 0.5 * judged(noisy, noisy.evaluator.problem.space.start)[0]
-    sharp = Beam(cells=(24, 8), volume=0.4, filter_radius=2.0, sharpness=(1, 4, 16))
-    assert abs(judged(optimize(Case(sharp, method, budget=300)), samples=1)[1]) < 1e-4
+
+
+@pytest.mark.parametrize("volume", [0.39, 0.4, 0.41])
+def test_a_sharp_projection_settles_at_the_volume(volume):
+    sharp = Beam(cells=(24, 8), volume=volume, filter_radius=2.0, sharpness=(1, 4, 16))
+    ends = [optimize(Case(sharp, method, budget=300)) for method in ("auto", "mma", "oc")]
+    compliances, surpluses = np.transpose([judged(end, samples=1) for end in ends])
+    assert np.abs(surpluses).max() < 1e-4
+    assert compliances.max() < 1.06 * compliances.min()
+
+
+@pytest.mark.parametrize("method", ["mma", "oc"])
+def test_without_noise_a_step_that_rises_is_not_the_answer(method):
+    sharp = Beam(cells=(24, 8), volume=0.5, filter_radius=2.0, sharpness=16)
+    search = lead(sharp, Case(sharp, method, budget=40).search)
+    answers = []
+    while search.advance():
+        answers.append(search.state.objective)
+    assert np.diff(answers).max() == 0 and answers[-1] < answers[0] / 2
+    assert judged(search, samples=1)[0] == pytest.approx(answers[-1])
 
 
 @pytest.mark.parametrize("method", ALL)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +16,7 @@ from pdeopt.problem import Problem
 
 # Svanberg's constants: the first and the farthest reach in spans, and its factors.
 _FIRST, _FARTHEST, _WIDEN, _NARROW = 0.5, 10.0, 1.2, 0.7
-_NEAREST = 1e-9
+_NEAREST, _AFTER_A_RISE = 1e-9, 0.5
 _OF_REACH = 0.9
 # Curvature beyond Svanberg's keeps a step in proportion to a slope that is small or noisy.
 _DAMPING_BY_MEAN_SLOPE, _DAMPING_BY_NOISE = 0.02, 0.5
@@ -33,6 +34,8 @@ class Asymptotes:
     reach: Vector
     last: Vector
     multipliers: Vector
+    lagrangian: float = math.inf
+    """Its value before the latest step, with that step's multipliers."""
 
     @classmethod
     def start(cls, problem: Problem) -> Asymptotes:
@@ -41,6 +44,9 @@ class Asymptotes:
 
     def step(self, problem: Problem, iterates: Iterates, move: float) -> Vector:
         """The minimum of the convex approximation. No variable moves over `move` of its span."""
+        if not problem.random and self._lagrangian(iterates) > self.lagrangian:
+            # Variables that overshoot together, as under a sharp projection, turn round too late.
+            self.reach = _AFTER_A_RISE * self.reach
         space, point, reach = problem.space, iterates.point, self.reach
         span = space.span if space.bounded else np.maximum(space.span, np.abs(point))
         slopes, noise = iterates.gradients, np.sqrt(iterates.power)
@@ -65,6 +71,7 @@ class Asymptotes:
             return target
 
         self.multipliers = prices * sizes[0] / sizes[1:]
+        self.lagrangian = self._lagrangian(iterates)
         turn = np.sign(target - point) * np.sign(self.last)
         factor = np.where(turn > 0, _WIDEN, np.where(turn < 0, _NARROW, 1.0))
         # Noise turns steps round at any reach, so a turn that it can explain narrows nothing.
@@ -75,3 +82,6 @@ class Asymptotes:
         self.reach = np.clip(factor * reach, nearest * span, _FARTHEST * span)
         self.last = target - point
         return target
+
+    def _lagrangian(self, iterates: Iterates) -> float:
+        return float(iterates.values[0] + self.multipliers @ iterates.values[1:])

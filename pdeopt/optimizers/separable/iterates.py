@@ -35,7 +35,7 @@ class Iterates:
     exact: Mask
     """The constraints on which the samples agree."""
     latest: dict[str, Any] | None = None
-    """The reading that vouches for `design`: the last feasible one, if there was any."""
+    """The reading that vouches for `design`: a feasible one, if there was any."""
     count: int = 0
     overdue: int = 0
     """For how many steps an exact constraint has been violated."""
@@ -71,7 +71,7 @@ class Iterates:
         self.power = self.power + fresh * (reading.noise**2 - self.power)
 
         self.overdue = 0 if reading.holds(problem)[self.exact].all() else self.overdue + 1
-        if reading.supersedes(self.latest, problem):
+        if reading.supersedes(self.latest, problem) and not self._knows_better(problem, reading):
             self.latest = vars(reading)
             if not self._averages(problem):
                 self.design = self.point
@@ -87,6 +87,13 @@ class Iterates:
             step = weight * (target - self.design)
             self.design = problem.space.clip(self.design + step)
         self.falls = [*self.falls, abs(float(self.gradients[0] @ step))][-PATIENCE:]
+
+    def _knows_better(self, problem: Problem, reading: Reading) -> bool:
+        """Steps may rise, so without noise the answer is the best feasible point, not the last."""
+        if problem.random or self.latest is None:
+            return False
+        kept = Reading(**self.latest)
+        return bool(kept.holds(problem).all() and kept.values[0] < reading.values[0])
 
     def _averages(self, problem: Problem) -> bool:
         """A mean of designs keeps an exact constraint only if that is linear."""
