@@ -7,7 +7,12 @@ from pathlib import Path
 
 from pdeopt.errors import InputError
 
-THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+)
 _CGROUP = Path("/sys/fs/cgroup")
 
 

@@ -11,6 +11,8 @@ import pytest
 from launch import ROOT, python
 
 PIP = ["-m", "pip", "install", "--no-index", "--no-build-isolation", "--no-compile"]
+# What `run` installs beside an existing DOLFINx must stay on the path.
+WITHOUT_CHECKOUT = {"PYTHONPATH": os.environ.get("PYTHONPATH", "")}
 SOURCES = [
     "pdeopt",
     "models",
@@ -38,7 +40,7 @@ def checkout(tmp_path_factory):
     git = ["git", "-C", folder, "-c", "user.name=test", "-c", "user.email=test@example.invalid"]
     for words in (["init"], ["add", "."], ["commit", "--no-verify", "--no-gpg-sign", "-m", "all"]):
         subprocess.run([*git, *words], check=True, capture_output=True)
-    python("-m", "build", "--no-isolation", cwd=folder, env={"PYTHONPATH": ""})
+    python("-m", "build", "--no-isolation", cwd=folder, env=WITHOUT_CHECKOUT)
     return folder
 
 
@@ -52,7 +54,7 @@ def contents(package):
 def test_an_install_holds_every_file_and_runs_the_beam_on_two_ranks(checkout, tmp_path, source):
     given = f"git+{checkout.as_uri()}" if source == "git" else next(checkout.glob(f"dist/{source}"))
     site = tmp_path / "site"
-    python(*PIP, "--no-deps", "--target", site, given, cwd=tmp_path, env={"PYTHONPATH": ""})
+    python(*PIP, "--no-deps", "--target", site, given, cwd=tmp_path, env=WITHOUT_CHECKOUT)
     assert contents(site / "pdeopt") == contents(checkout / "pdeopt")
     assert {path.name for path in site.glob("*") if "-info" not in path.name} == {"bin", "pdeopt"}
 

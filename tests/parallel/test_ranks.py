@@ -42,7 +42,7 @@ def test_each_sample_is_evaluated_once_and_every_rank_takes_part():
     )
 
 
-@pytest.mark.parametrize("given, expected", [({}, 1), ({"OPENBLAS_NUM_THREADS": "2"}, 2)])
+@pytest.mark.parametrize("given, expected", [({}, 1), ({"OMP_NUM_THREADS": "2"}, 2)])
 def test_blas_has_one_thread_unless_the_user_set_a_number(given, expected, monkeypatch):
     for name in resources.THREAD_VARIABLES:
         monkeypatch.delenv(name, raising=False)
