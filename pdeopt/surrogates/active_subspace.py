@@ -141,7 +141,7 @@ class ActiveSubspace:
         if self.points is not None and self.values is not None:
             cloud = (Series(self.points @ self.vectors[:, 0], self.values, style="points"),)
             labels = "first active variable", "objective"
-            wide = bool(0 < 1e3 * self.values.min() < self.values.max())
+            wide = bool(0 < 20 * self.values.min() < self.values.max())
             panels.append(Panel("Sufficient summary", cloud, None, *labels, log_y=wide))
         return panels
 

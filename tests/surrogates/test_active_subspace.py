@@ -77,6 +77,13 @@ def test_a_constant_has_no_subspace():
     assert all(np.isfinite(panel.series[0].y).all() for panel in subspace.panels(3))
 
 
+@pytest.mark.parametrize("first, logarithmic", [(3, False), (100, True), (-100, False)])
+def test_one_huge_value_does_not_flatten_the_summary_plot(first, logarithmic):
+    values = np.append(first, np.ones(199))
+    summary = ActiveSubspace.from_gradients(POINTS, POINTS, values).panels(3)[-1]
+    assert summary.log_y == logarithmic
+
+
 def test_bad_input_is_refused():
     with pytest.raises(InputError, match="needs 28 values, not 20"):
         ActiveSubspace.from_values(POINTS[:20], ridge(POINTS[:20]))
