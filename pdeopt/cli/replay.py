@@ -19,6 +19,11 @@ def replay_command(arguments: Namespace) -> int:
         folder = Path(arguments.folder)
         result = load(folder)
         request = failed_request(folder, arguments.failure)
+        require(
+            request.design.size,
+            "that failure was recorded by a rank that does not hold the design. Repeat it with"
+            " --resume.",
+        )
         require(result.source, f"{folder} was run from a Case object, so it keeps no case file.")
         case, _ = open_case(Origin(folder / result.source, tuple(result.overrides)))
 

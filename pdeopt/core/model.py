@@ -177,10 +177,22 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Footprint:
-    """The size of a model, told without building it: `memory` is in bytes, for one copy."""
+    """The size of a model, told without building it.
+
+    Args:
+        unknowns: Those of the finest level.
+        memory: Bytes for one copy of the model, which the ranks of a group share equally.
+        leader: Bytes that a group's first rank needs on top of its share.
+    """
 
     unknowns: int = 0
     memory: float = 0.0
+    leader: float = 0.0
+
+    def on_node(self, node_ranks: int, ranks_per_solve: int) -> float:
+        """Bytes on the fullest of the machines that run `node_ranks` ranks each."""
+        leaders = -(-node_ranks // ranks_per_solve)
+        return self.memory * node_ranks / ranks_per_solve + self.leader * leaders
 
 
 @dataclass(frozen=True)
@@ -206,6 +218,12 @@ class Solver(ABC):
     """How many standard normal numbers a sample carries."""
     repeatable: bool = True
     """False if the model has noise of its own, so that equal requests give other outcomes."""
+    distributed: bool = False
+    """True, on every rank of a group of several, if only its first rank takes whole designs.
+
+    The other ranks then get requests and method arguments whose arrays are empty, and their
+    `space` is never read. The solver scatters designs and gathers gradients by itself.
+    """
     notes: tuple[str, ...] = ()
     """Lines for the user at the start, such as the share of variance that a field keeps."""
 

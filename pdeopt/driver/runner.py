@@ -57,15 +57,19 @@ def run(
                 write_array(folder / DESIGN, load(folder).design)
                 write_summary(folder, "failed", str(failure))
 
+            own: list[Result] = []
+
             def task(pool: Pool) -> Result:
                 assert fingerprint is not None
                 recorder = Recorder(case, origin, pool, folder, console.warn, fingerprint)
                 try:
-                    return _optimize_and_conclude(recorder, deadline, console)
+                    own.append(_optimize_and_conclude(recorder, deadline, console))
                 finally:
                     recorder.mark_varying()
+                return own[0]._without_design() if pool.solver.distributed else own[0]
 
-            return lead(case.model, task, ranks_per_solve, case.method.batch_size, before_abort)
+            shared = lead(case.model, task, ranks_per_solve, case.method.batch_size, before_abort)
+            return own[0] if own else shared
 
 
 @contextmanager

@@ -6,7 +6,7 @@ import logging
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple, NoReturn
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -68,8 +68,16 @@ class Group:
             cause = f"{type(error).__name__}: {error}"
             failure = Failure(request, self.world_rank, cause, traceback.format_exc())
         if self.comm is not None and self.give_up is not None:
-            failure = first_fault(self.comm, failure, self.give_up)
+            failure = self._agreed(failure, request)
         return failure or outcome
+
+    def _agreed(self, failure: Failure | None, request: Request) -> Failure | None:
+        """The group's first failure. It travels without the design, which a rank may not hold."""
+        give_up = self.give_up
+        assert self.comm is not None and give_up is not None
+        light = failure and replace(failure, request=without_arrays(request))
+        first = first_fault(self.comm, light, lambda own: give_up(replace(own, request=request)))
+        return first and replace(first, request=request)
 
     def _checked(self, outcome: Outcome, request: Request) -> Outcome:
         outputs, size = 1 + len(self.solver.constraints), self.solver.space.size
@@ -94,6 +102,17 @@ class Group:
         if not np.isfinite(gradients).all():
             raise SolveError("the gradient holds a NaN or an infinity")
         return Outcome(values, gradients)
+
+
+def without_arrays(value: Any) -> Any:
+    """An order as a distributed solver's other ranks get it: each array's last axis is empty."""
+    if isinstance(value, np.ndarray):
+        return np.empty((*value.shape[:-1], 0), value.dtype)
+    if isinstance(value, Request):
+        return Request(**{name: without_arrays(item) for name, item in vars(value).items()})
+    if type(value) in (tuple, list):
+        return type(value)(map(without_arrays, value))
+    return value
 
 
 def ends_run(answers: list[Reply], policy: Failures) -> bool:

@@ -110,7 +110,7 @@ def choose_group_size(model: Model, batch: int, ranks: int, node_ranks: int) -> 
     footprint = model.footprint()
     sizes = [size for size in range(1, ranks + 1) if ranks % size == 0]
     room = _USABLE_MEMORY * machine_memory(node_ranks)
-    fitting = [size for size in sizes if footprint.memory * node_ranks / size <= room] or [ranks]
+    fitting = [size for size in sizes if footprint.on_node(node_ranks, size) <= room] or [ranks]
     useful = min(ranks // batch, footprint.unknowns // _LEAST_UNKNOWNS_PER_RANK)
     return max([fitting[0], *(size for size in fitting if size <= useful)])
 
@@ -125,7 +125,7 @@ def _group_size(model: Model, asked: int | None, batch: int, ranks: int, node_ra
     )
     footprint = model.footprint()
     require_memory(
-        footprint.memory * node_ranks / size,
+        footprint.on_node(node_ranks, size),
         f"a model of {footprint.unknowns:,} unknowns, with {size} of {ranks} ranks to a solve,",
         "Use a coarser mesh, or more machines with a larger --ranks-per-solve.",
         node_ranks,

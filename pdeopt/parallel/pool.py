@@ -11,7 +11,7 @@ import numpy as np
 
 from pdeopt.core.failures import Failure, Failures
 from pdeopt.core.model import Model, Outcome, Request
-from pdeopt.parallel.group import Group, Reply, ends_run
+from pdeopt.parallel.group import Group, Reply, ends_run, without_arrays
 from pdeopt.system import signals
 from pdeopt.system.agreement import GRACE_SECONDS, hurry, together, wait
 from pdeopt.system.logs import timed
@@ -120,11 +120,12 @@ class Pool:
 
     def _send(self, orders: dict[int, Any]) -> None:
         size = self.ranks_per_solve
-        pending = [
-            self._world.isend(order, rank)
-            for number, order in orders.items()
-            for rank in range(max(number * size, 1), (number + 1) * size)
-        ]
+        pending = []
+        for number, order in orders.items():
+            light = self.solver.distributed and order[0] != "over"
+            theirs = without_arrays(order) if light else order
+            for rank in range(max(number * size, 1), (number + 1) * size):
+                pending.append(self._world.isend(theirs if rank % size else order, rank))
         self._busy |= {number for number, order in orders.items() if order[0] == "answer"} - {0}
         hurry(lambda: all([request.test()[0] for request in pending]))  # noqa: C419
 

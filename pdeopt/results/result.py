@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +14,7 @@ from pdeopt.results import folder as names
 from pdeopt.results.history import read_history
 from pdeopt.results.snapshots import read_snapshots
 from pdeopt.results.stored_run import Record, StoredRun
-from pdeopt.system.errors import require
+from pdeopt.system.errors import RunError, require
 
 
 class Result(StoredRun):
@@ -28,6 +30,24 @@ class Result(StoredRun):
         from pdeopt.results.report import notebook_view
 
         return notebook_view(self)
+
+    def _without_design(self) -> Result:
+        """A copy for other ranks, which reads the design from the folder when it is first used."""
+        light = copy.copy(self)
+        vars(light)["_checksum"] = zlib.crc32(vars(light).pop("design").tobytes())
+        return light
+
+    def __getattr__(self, name: str) -> Any:
+        if name != "design" or "_checksum" not in vars(self):
+            return super().__getattr__(name)
+        path = self.folder / names.DESIGN
+        design = np.load(path) if path.is_file() else None
+        if design is None or zlib.crc32(design.tobytes()) != vars(self)["_checksum"]:
+            raise RunError(
+                f"{path} is gone or has changed since the run, and only rank 0 holds the design of"
+                " a distributed model. Read result.design sooner, or on rank 0."
+            )
+        return vars(self).setdefault("design", design)
 
 
 def load(folder: str | Path) -> Result:

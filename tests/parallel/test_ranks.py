@@ -80,9 +80,11 @@ def test_a_crowded_rank_sleeps_between_all_its_looks(monkeypatch):
 class Sized(Model):
     unknowns: int
     share_of_memory: float
+    leaders_share: float = 0.0
 
     def footprint(self):
-        return Footprint(self.unknowns, self.share_of_memory * resources.machine_memory())
+        memory = resources.machine_memory()
+        return Footprint(self.unknowns, self.share_of_memory * memory, self.leaders_share * memory)
 
     def build(self, comm):
         raise AssertionError("choosing the split must not build the model")
@@ -96,6 +98,8 @@ class Sized(Model):
         (Sized(10**6, 0), 2, 8, 4),
         (Sized(60_000, 0), 1, 8, 2),
         (Sized(10**6, 0.3), 8, 8, 4),
+        (Sized(10**6, 0.05, 0.1), 8, 8, 2),
+        (Sized(10**6, 0.3, 0.2), 8, 8, 8),
     ],
 )
 def test_the_default_split_follows_mesh_batch_and_memory(model, batch, ranks, expected):
