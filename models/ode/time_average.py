@@ -216,6 +216,9 @@ class AverageSolver(Solver):
             gradients = adjoints.ensemble_adjoint(self.flow, trajectory, model.window)
         return Outcome(trajectory.averages, gradients[:, self._designed])
 
+    def named_variables(self, design: Vector) -> dict[str, Any]:
+        return dict(zip(self._model.design_names, design.tolist(), strict=True))
+
     def sketch(self, design: Vector) -> Panel:
         return self._attractor(design, steps=1000)
 

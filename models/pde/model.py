@@ -150,7 +150,8 @@ class PDE(Model):
             symbols += [f"{name}_t" for name, part in self.design.items() if part.knots is not None]
         for name, count in Counter(symbols).items():
             require(str(name).isidentifier(), f"PDE: {name!r} cannot be an argument's name.")
-            require(count == 1, f"PDE: the name {name!r} has two meanings. Choose another.")
+            taken = f", since {', '.join(_BUILT_IN)} are built in" * (name in _BUILT_IN)
+            require(count == 1, f"PDE: the name {name!r} has two meanings{taken}. Choose another.")
         for name, count in Counter(["objective", *self.constraints, *self.equalities]).items():
             require(count == 1, f"PDE: two outputs are called {name!r}.")
 

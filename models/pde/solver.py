@@ -121,8 +121,17 @@ class PDESolver(Solver):
         self._drawn_anchor = self._remesher.next_anchor(design, anchor)
         return self._drawn_anchor
 
+    def named_variables(self, design: Vector) -> dict[str, Any]:
+        named = {}
+        for name, part in self._model.design.items():
+            if not (isinstance(part, Field) or name in self.design.free or part.knots is not None):
+                values = design[self.design.places[name]].tolist()
+                named[name] = values if np.ndim(part.start) or len(values) > 1 else values[0]
+        return {name: values for name, values in named.items() if np.size(values) <= 12}
+
     def sketch(self, design: Vector) -> Panel:
-        return self._design_panels(design)[0]
+        panels = self._design_panels(design)
+        return panels[0] if panels else super().sketch(design)
 
     def panels(self, design: Vector) -> list[Panel]:
         panels = self._design_panels(design)
@@ -131,7 +140,14 @@ class PDESolver(Solver):
         means = {name: values[mesh.cell_nodes].mean(axis=1) for name, values in vertices.items()}
         when = ", at the end" if self._model.duration else ""
         when += ", median inputs" if self.random else ""
-        return panels + [_panel(name + when, mesh, v) for name, v in (means | cells).items()]
+        fields = (means | cells).items()
+        return panels + [_panel(name + when, mesh, v, self._cut_axis) for name, v in fields]
+
+    @property
+    def _cut_axis(self) -> int:
+        """The axis across which a solid is cut for pictures: z, unless a field is extruded."""
+        axes = [part.extrude for part in self._model.design.values() if isinstance(part, Field)]
+        return next(("xyz".index(axis) for axis in axes if axis in ("x", "y")), 2)
 
     def save(self, design: Vector, folder: Path) -> None:
         self._take_meshes(design, self._drawn_anchor)
@@ -183,7 +199,7 @@ class PDESolver(Solver):
             elif isinstance(part, Shape):
                 moves = (mesh.nodes - level.domain.origins)[mesh.cells].mean(axis=1)
                 panels.append(_panel(f"{name}: distance moved", mesh, moves))
-            else:
+            elif design[place].size > 1:  # a lone number stands in the verdict
                 series = Series(
                     np.arange(design[place].size, dtype=float), design[place], style="points"
                 )
@@ -196,8 +212,8 @@ class PDESolver(Solver):
         values = values if part.on == "cells" else values[mesh.cells].mean(axis=1)
         bounds = (self.space.lower[place].min(), self.space.upper[place].max())
         if np.allclose(bounds, (0, 1), atol=0.02):
-            return _panel(name, mesh, values, limits=(0.0, 1.0), colors="gray_r")
-        return _panel(name, mesh, values)
+            return _panel(name, mesh, values, self._cut_axis, limits=(0.0, 1.0), colors="gray_r")
+        return _panel(name, mesh, values, self._cut_axis)
 
     def _solution(self, design: Vector) -> tuple[dict[str, Any], dict[str, Any]]:
         """What `_solution_of` gives for all load cases, with each one's name after the field's."""
@@ -263,10 +279,11 @@ def _require_same_body(fine: Mesh, coarse: Mesh) -> None:
     )
 
 
-def _panel(title: str, mesh: Mesh, values: Array, **style: Any) -> Panel:
-    """Cell values, or the size of vectors. A solid is seen from above, cut at half its depth."""
+def _panel(title: str, mesh: Mesh, values: Array, axis: int = 2, **style: Any) -> Panel:
+    """Cell values, or the size of vectors. A solid is cut in the middle, across the axis."""
     if values.ndim > 1:
         values = np.linalg.norm(values.reshape(len(values), -1), axis=1)
+        style["label"] = "magnitude"
     if mesh.dimension == 1:
         order = np.argsort(mesh.centres[:, 0])
         return Panel(title, (Series(mesh.centres[order, 0], values[order]),), x_label="x")
@@ -274,13 +291,14 @@ def _panel(title: str, mesh: Mesh, values: Array, **style: Any) -> Panel:
     values = values[parents]
     if mesh.dimension == 2:
         return Panel(title, field=Polygons(mesh.points, mesh.polygons, values, **style))
-    depths = mesh.points[mesh.cells, 2]
+    depths, shown = mesh.points[mesh.cells, axis], ([2, 1], [0, 2], [0, 1])[axis]
     middle = (depths.min() + depths.max()) / 2
     cut = np.flatnonzero((depths.min(axis=1) <= middle) & (depths.max(axis=1) > middle))
     faces = mesh.reference.facets[:, [0, 1, 2] if mesh.reference.simplex else [0, 1, 3, 2]]
     corners = mesh.cells[cut][:, faces].reshape(-1, faces.shape[1])
-    order = np.argsort(mesh.points[corners, 2].mean(axis=1), kind="stable")
+    order = np.argsort(mesh.points[corners, axis].mean(axis=1), kind="stable")
     field = Polygons(
-        mesh.points[:, :2], corners[order], values[cut].repeat(len(faces))[order], **style
+        mesh.points[:, shown], corners[order], values[cut].repeat(len(faces))[order], **style
     )
-    return Panel(f"{title}, z = {middle:.3g}", field=field)
+    across, up = ("xyz"[index] for index in shown)
+    return Panel(f"{title}, {'xyz'[axis]} = {middle:.3g}", field=field, x_label=across, y_label=up)

@@ -252,6 +252,14 @@ class Solver(ABC):
         """The pictures of the final design, for `design.png`."""
         return [self.sketch(design)]
 
+    def named_variables(self, design: Vector) -> dict[str, Any]:
+        """The variables that a user reads as numbers, by name: each a float or a list of floats.
+
+        They stand in the verdict and in `summary["parameters"]`. By default they are the whole
+        design, if it has at most 12 variables. Not collective: rank 0 alone is asked.
+        """
+        return {"design": design.tolist()} if design.size <= 12 else {}
+
     def densities(self, design: Vector) -> list[Any]:
         """The design's densities, as `fem.design.part.Density`: the run cuts them to a part."""
         return []

@@ -189,6 +189,7 @@ class Conclusion:
             "failed_trials": ledger.excused,
             "retried_samples": ledger.retried + self._judge.ledger.retried,
             "checks": self._checked,
+            "parameters": recorder.pool.solver.named_variables(self._search.design),
             "seconds": {"total": total, "optimize": recorder.seconds},
         }
         write_summary(self._folder, status, message, **spent, **self._entries)

@@ -8,7 +8,14 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from pdeopt.results.result import Result
-from pdeopt.results.wording import duration_text, estimate_text, part_lines, remarks, status_text
+from pdeopt.results.wording import (
+    duration_text,
+    estimate_text,
+    parameter_lines,
+    part_lines,
+    remarks,
+    status_text,
+)
 
 _LAUNCHERS = ("mpirun", "mpiexec", "prterun", "orterun")
 _LINES_A_RUN = 20
@@ -45,7 +52,7 @@ class Console:
         self.say(f"Objective: {estimate_text(result.objective)}{basis}{before}")
         for constraint in result.constraints:
             self.say(f"Constraint {constraint.name}: {estimate_text(constraint)}")
-        for line in part_lines(result.summary):
+        for line in parameter_lines(result.summary) + part_lines(result.summary):
             self.say(line)
         self.say(f"Files: {result.folder} (open report.html)")
 

@@ -14,7 +14,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
-from matplotlib.ticker import LogFormatter
+from matplotlib.ticker import LogFormatter, MaxNLocator
 from PIL import Image
 
 from pdeopt.core.arrays import Matrix
@@ -185,6 +185,8 @@ def _about(first: int, second: int, angle: float) -> Matrix:
 def _draw_series(axes: Axes, series: Series, color: str) -> None:
     x, y, lower, upper = series.x, series.y, series.lower, series.upper
     shared: dict[str, Any] = {"color": color, "label": series.label}
+    if series.style == "points" and np.array_equal(x, np.arange(len(x))):  # numbered variables
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     if series.style == "filled":
         axes.fill(x, y, alpha=0.45, linewidth=0, **shared)
     elif series.style == "points" or len(x) == 1:

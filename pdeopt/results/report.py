@@ -17,7 +17,13 @@ from pdeopt.results.part_view import PartView, read_views
 from pdeopt.results.snapshots import Snapshot, panel_from, read_snapshots
 from pdeopt.results.stored_run import StoredRun
 from pdeopt.results.verdict import has_wrong_gradient
-from pdeopt.results.wording import duration_text, estimate_text, remarks, status_text
+from pdeopt.results.wording import (
+    duration_text,
+    estimate_text,
+    parameter_lines,
+    remarks,
+    status_text,
+)
 from pdeopt.system.files import replacing, write_text
 
 _TEMPLATE = Path(__file__).with_name("report.html")
@@ -87,6 +93,7 @@ def _verdict(summary: Mapping[str, Any]) -> str:
     text += (
         "".join(f'<p class="status bad">{escape(w)}</p>' for w in part["warnings"]) if part else ""
     )
+    text += "".join(f"<p>{escape(line)}</p>" for line in parameter_lines(summary))
     if summary["objective"]["value"] is None:
         return text + "<p>The design has not been judged on fresh samples.</p>"
     after = [summary["objective"], *summary["constraints"]]

@@ -91,6 +91,7 @@ def summary_so_far(folder: Path, status: str, message: str) -> dict[str, Any]:
         "initial": None,
         "agreement": None,
         "part": None,
+        "parameters": {},
         "checks": None,
         "seconds": {"total": float(last["seconds"]), "optimize": float(last["seconds"])},
         **record,

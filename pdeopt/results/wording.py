@@ -57,6 +57,16 @@ def remarks(summary: Mapping[str, Any]) -> list[str]:
     return lines + check_lines(summary)
 
 
+def parameter_lines(summary: Mapping[str, Any]) -> list[str]:
+    """A line for each of the design's named variables, or short vectors of them."""
+    lines = []
+    for name, values in summary.get("parameters", {}).items():
+        numbers = values if isinstance(values, list) else [values]
+        text = ", ".join("nan" if number is None else f"{number:.6g}" for number in numbers)
+        lines.append(f"Design: {text}" if name == "design" else f"Design {name}: {text}")
+    return lines
+
+
 def part_lines(summary: Mapping[str, Any]) -> list[str]:
     """The outputs of the part, if the design has one."""
     if not (part := summary.get("part")):

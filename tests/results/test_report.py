@@ -166,3 +166,22 @@ def test_a_picture_that_cannot_be_drawn_does_not_cost_the_run(tmp_path, monkeypa
 )
 def test_an_estimate_shows_the_digits_that_its_error_supports(value, error, text):
     assert estimate_text({"value": value, "standard_error": error}) == text
+
+
+def test_the_verdict_gives_a_small_design_by_name(tmp_path, capsys):
+    from pdeopt.meshes import Interval
+    from pdeopt.models import PDE, Field, Parameters, Unknown
+
+    model = PDE(
+        mesh=Interval(cells=4),
+        state=Unknown(dirichlet={"left": 0.0}),
+        design={"f": Field(), "k": Parameters(1.0), "pair": Parameters((0.0, 0.0))},
+        residual=lambda u, v, f, dx: (u.dx(0) * v.dx(0) - f * v) * dx,
+        objective=lambda u, k, pair, dx: (
+            (u**2 + (k - 3) ** 2 + (pair[0] - 1) ** 2 + (pair[1] + 2) ** 2) * dx
+        ),
+    )
+    result = pdeopt.run(pdeopt.Case(model, budget=30), tmp_path)
+    assert result.parameters == {"k": pytest.approx(3), "pair": pytest.approx([1, -2])}
+    assert "Design k: 3\nDesign pair: 1, -2\n" in capsys.readouterr().out
+    assert "Design pair: 1, -2" in (tmp_path / "report.html").read_text()
