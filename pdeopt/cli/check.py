@@ -42,6 +42,8 @@ def _check(case: Case, pool: Pool, arguments: Namespace, say: Say) -> bool:
     judge, space = case.judge(pool), case.space(pool.solver.space)
     problem, rng = judge.problem, Stream(case.seed, "method").rng()
     centre = read_design(arguments.design, space) if arguments.design else space.start
+    if not arguments.design:  # the last stage's projection would turn a grey start to void
+        judge.stage = 0
     # A symmetric or zero start hides errors in a gradient, so the tests stand a little aside.
     aside = 0.02 * rng.uniform(-1, 1, space.size)
     say(f"{case.name}: {space.size} variables, outputs {', '.join(problem.outputs)}")

@@ -118,6 +118,11 @@ def test_check_passes_a_right_gradient_and_fails_one_that_is_a_percent_off(tmp_p
     assert "FAILED" in capsys.readouterr().out
 
 
+def test_check_takes_a_grey_start_as_the_first_stage_of_its_projection_does(capsys):
+    assert main(["check", "inverter_etched", "--set", "model.mesh.cells=20,10"]) == 0
+    assert capsys.readouterr().out.count("passed") == 2
+
+
 def test_check_holds_estimated_gradients_against_the_averaged_objective(tmp_path, capsys):
     case = bowl_case(tmp_path)
     case.write_text(case.read_text().replace("2 * (x - 1.1 * shift)", "9 * (x - shift)"))
