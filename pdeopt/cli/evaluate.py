@@ -19,7 +19,7 @@ from pdeopt.driver.runner import open_case, prepared_process
 from pdeopt.parallel.leader import lead, world
 from pdeopt.parallel.pool import Pool
 from pdeopt.results.designs import read_design
-from pdeopt.results.wording import estimate_text
+from pdeopt.results.wording import estimate_text, samples_text
 from pdeopt.system.errors import RunError, require
 from pdeopt.system.files import to_json
 from pdeopt.uncertainty.estimators import MonteCarlo, SamplingEstimator, require_levels
@@ -100,7 +100,7 @@ def _estimator(
 
 
 def _text(answer: dict[str, Any]) -> str:
-    lines = [f"Objective: {estimate_text(answer)} (standard error, {answer['samples']} samples)"]
+    lines = [f"Objective: {estimate_text(answer)}{samples_text(answer)}"]
     lines += [f"Constraint {c['name']}: {estimate_text(c)}" for c in answer["constraints"]]
     for name, change in answer.get("change", {}).items():
         lines.append(f"Change in {name} from the baseline: {estimate_text(change)}")

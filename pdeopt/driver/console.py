@@ -14,6 +14,7 @@ from pdeopt.results.wording import (
     parameter_lines,
     part_lines,
     remarks,
+    samples_text,
     status_text,
 )
 
@@ -46,8 +47,7 @@ class Console:
         self.say(status_text(result.summary))
         for line in remarks(result.summary):
             self.say(line)
-        count = result.objective.samples
-        basis = f" (standard error, {count} fresh samples)" if count > 1 else ""
+        basis = samples_text(result.objective, "fresh samples")
         before = f", from {estimate_text(result.initial.objective)}" if result.initial else ""
         self.say(f"Objective: {estimate_text(result.objective)}{basis}{before}")
         for constraint in result.constraints:

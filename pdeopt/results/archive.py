@@ -14,7 +14,7 @@ _ARRAY = "__array__"
 
 
 def write_archive(path: Path, tree: Any) -> None:
-    """Replace the file in one step, so that it is either the old one or the whole new one."""
+    """`dump` the `tree` to `path` in one step: the file is the old one or the whole new one."""
     with replacing(path) as file:
         dump(tree, file)
 
@@ -30,6 +30,15 @@ def read_archive(source: Path | BinaryIO) -> Any:
 
 
 def dump(tree: Any, file: BinaryIO) -> None:
+    """Write a tree as an NPZ archive.
+
+    Args:
+        tree: Dicts and lists of numbers, text, None and NumPy arrays. Tuples come back as lists.
+        file: Open for writing bytes.
+
+    Raises:
+        TypeError: If the tree holds anything else.
+    """
     arrays: dict[str, Any] = {}
 
     def set_aside(value: Any) -> Any:
@@ -47,10 +56,17 @@ def dump(tree: Any, file: BinaryIO) -> None:
 
 
 def to_bytes(tree: Any) -> bytes:
+    """The archive of a `tree`, in memory.
+
+    Example:
+        >>> from_bytes(to_bytes({"step": 0.5, "design": np.zeros(2)}))
+        {'step': 0.5, 'design': array([0., 0.])}
+    """
     buffer = io.BytesIO()
     dump(tree, buffer)
     return buffer.getvalue()
 
 
 def from_bytes(content: bytes) -> Any:
+    """The tree whose `content` came from `to_bytes`."""
     return read_archive(io.BytesIO(content))

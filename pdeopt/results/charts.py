@@ -46,7 +46,13 @@ def column_panels(history: Mapping[str, Vector]) -> list[Panel]:
 
 
 def distribution_panels(outputs: Sequence[str], before: Matrix, after: Matrix) -> list[Panel]:
-    """For each output that varies, the share of the samples above each value."""
+    """For each of the first four outputs that vary, the share of the samples above each value.
+
+    Args:
+        outputs: The names of the objective and the constraints.
+        before: Their values at the start, with a row for each sample. A failed one is NaN.
+        after: The same for the final design.
+    """
     panels = []
     for column, name in enumerate(outputs):
         series = []
@@ -70,6 +76,7 @@ def distribution_panels(outputs: Sequence[str], before: Matrix, after: Matrix) -
 
 
 def spans_decades(values: Vector) -> bool:
+    """Whether the values call for a logarithmic axis: positive, and over 20-fold apart."""
     values = values[np.isfinite(values)]
     return bool(values.size and values.min() > 0 and values.max() > 20 * values.min())
 

@@ -11,12 +11,26 @@ from pdeopt.system.files import replacing
 
 
 def write_checkpoint(folder: Path, content: dict[str, Any]) -> None:
+    """Replace the run's checkpoint in one step, and keep the old one as the previous.
+
+    Args:
+        folder: The run folder.
+        content: The state of the search, as a tree of arrays and numbers.
+    """
     with replacing(folder / CHECKPOINT, keep_as=folder / PREVIOUS_CHECKPOINT) as file:
         dump({"format": FORMAT, **content}, file)
 
 
 def read_checkpoint(folder: Path, warn: Callable[[str], None]) -> dict[str, Any] | None:
-    """The newest checkpoint that is whole, or None if the run never wrote one."""
+    """The newest checkpoint that is whole, or None if the run never wrote one.
+
+    Args:
+        folder: The run folder.
+        warn: Called with a line for the user if the previous checkpoint must serve.
+
+    Raises:
+        InputError: If every checkpoint is damaged, or the format is newer than this release's.
+    """
     paths = [path for name in (CHECKPOINT, PREVIOUS_CHECKPOINT) if (path := folder / name).exists()]
     for path in paths:
         try:

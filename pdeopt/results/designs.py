@@ -13,13 +13,31 @@ from pdeopt.system.errors import InputError, require
 
 
 def read_design(source: str | Path, space: DesignSpace) -> Vector:
-    """The design in a `.npy`, `.csv` or `.txt` file or a run folder. It must fit the space."""
+    """Read a design, as `--design` does. Not collective.
+
+    Args:
+        source: A run folder, a `.npy` file, or text: one row, one column, or a table in the shape
+            of the design's grid.
+        space: The model's design space, whose size the design must have.
+
+    Returns:
+        The flat design vector, in the units in which it was stored.
+
+    Raises:
+        InputError: If the source cannot be read, is not finite, or has another size or shape.
+    """
     path = Path(source).expanduser()
     return _fitted(path, _read(path, space), space)
 
 
 def read_start(source: str | Path, space: DesignSpace) -> Vector:
-    """As `read_design`, but a field from another mesh is carried over by nearest points."""
+    """As `read_design`, but a field from another mesh is carried over by nearest points.
+
+    Args:
+        source: As for `read_design`. A field of another size must come from a run folder, which
+            knows its points, or fill a grid of the same proportions.
+        space: The model's design space, whose points take the values.
+    """
     path = Path(source).expanduser()
     values = _read(path, space)
     if values.size == space.size or space.points is None:

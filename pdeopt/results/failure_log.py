@@ -15,7 +15,12 @@ _MOST_KEPT = 100
 
 
 def log_failure(folder: Path, failure: Failure) -> None:
-    """Add a row to the log, and keep the request: the first hundred, and always the latest."""
+    """Add a row to the log, and keep the request: the first hundred, and always the latest.
+
+    Args:
+        folder: The run folder.
+        failure: The request that failed, with its rank and cause.
+    """
     request, log = failure.request, folder / FAILURE_LOG
     (folder / FAILURES).mkdir(exist_ok=True)
     number = min(len(list((folder / FAILURES).glob("[0-9]*.npz"))), _MOST_KEPT) + 1
@@ -27,7 +32,15 @@ def log_failure(folder: Path, failure: Failure) -> None:
 
 
 def failed_request(folder: Path, number: int | None = None) -> Request:
-    """The request of the failure with that number in the log; by default the latest."""
+    """The request of an evaluation that failed, to be made again.
+
+    Args:
+        folder: The run folder.
+        number: The failure's in `failures.csv`, from 1. By default the latest.
+
+    Raises:
+        InputError: If the folder keeps no such failure.
+    """
     paths = {int(path.stem): path for path in (folder / FAILURES).glob("[0-9]*.npz")}
     require(paths, f"no evaluation has failed in {folder}.")
     number = max(paths) if number is None else number

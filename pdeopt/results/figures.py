@@ -38,14 +38,20 @@ _EYES = ((-0.6, 0.45), (2.5, -0.45))  # radians about y, and then about x
 _WIDE = 1.9  # a field this much wider than high gets a row of its own
 
 
-def picture(panels: Sequence[Panel]) -> bytes:
-    """The panels as one PNG, two to a row."""
+def picture(panels: Sequence[Panel], scale: float = 1.0) -> bytes:
+    """Draw panels as one PNG, two to a row. A wide field has a row of its own.
+
+    Args:
+        panels: At least one, as models and optimizers return them.
+        scale: Multiplies the sides, which at 1 are up to 1,100 pixels across. Text keeps its size.
+    """
     wide = [panel for panel in panels if _aspect(panel) > _WIDE]
     others = [panel for panel in panels if _aspect(panel) <= _WIDE]
     rows = [[panel] for panel in wide] + [others[i : i + 2] for i in range(0, len(others), 2)]
     heights = [8.2 / _aspect(panel) + 0.7 for panel in wide] + [3.5] * (len(rows) - len(wide))
     columns = 1 if len(panels) == 1 else 2
-    with _figure(10 if wide or columns == 2 else 6.4, sum(heights), 110) as figure:
+    width = 10 if wide or columns == 2 else 6.4
+    with _figure(scale * width, scale * sum(heights), 110) as figure:
         figure.set_layout_engine("constrained")
         grid = figure.add_gridspec(len(rows), columns, height_ratios=heights)
         for place, row in enumerate(rows):
@@ -55,14 +61,19 @@ def picture(panels: Sequence[Panel]) -> bytes:
         return _png(figure)
 
 
-def part_picture(views: Sequence[PartView]) -> bytes:
-    """Plane parts to scale, and each solid one from two sides, as one PNG."""
+def part_picture(views: Sequence[PartView], scale: float = 1.0) -> bytes:
+    """Draw plane parts to scale, and each solid one from two sides, as one PNG.
+
+    Args:
+        views: One for each density of the design, all of one dimension.
+        scale: As for `picture`.
+    """
     shown = [(view, eye) for view in views for eye in _EYES[: view.points.shape[1] - 1]]
     columns, sides = views[0].points.shape[1] - 1, np.ptp(views[0].points, axis=0)
     aspect = float(np.clip(sides[0] / sides[1], 0.2, 10.0))
     wide = columns == 2 or aspect > _WIDE
     height = 3.8 if columns == 2 else 8.2 / aspect + 0.7 if wide else 3.5
-    with _figure(10 if wide else 6.4, height * len(views), 110) as figure:
+    with _figure(scale * (10 if wide else 6.4), scale * height * len(views), 110) as figure:
         figure.set_layout_engine("constrained")
         for place, (view, eye) in enumerate(shown):
             axes = figure.add_subplot(len(views), columns, place + 1, aspect="equal")

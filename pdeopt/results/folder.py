@@ -58,7 +58,16 @@ def claim(out: Path | None, name: str, resume: bool, record: str = RECORD) -> It
     """Hold `out`, or a new folder under results/, for this process alone.
 
     A folder that was new is taken back if the input turns out bad before the first iteration, or
-    if the build is abandoned.
+    if the build is abandoned. Not collective: rank 0 alone calls it.
+
+    Args:
+        out: The folder, which is made if need be. None makes one from the name and the time.
+        name: The case's.
+        resume: Whether a run that is already there may go on.
+        record: The file that marks such a run. By default `run.json`.
+
+    Raises:
+        InputError: If the folder cannot be written, holds a live run, or would be overwritten.
     """
     require(out or not resume, "--resume needs --out, the folder of the run to continue.")
     home = out or _RESULTS
@@ -112,6 +121,7 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def check_format(version: int, path: Path) -> None:
+    """Raise `InputError` if the format `version` of the file at `path` is newer than `FORMAT`."""
     require(
         version <= FORMAT,
         f"{path} has the newer format {version}, and this pdeopt reads up to {FORMAT}. Upgrade it.",

@@ -15,7 +15,14 @@ COLUMNS = ("iteration", "cost", "seconds", "objective", "high", "low")
 
 
 class History:
-    """The file, cut back to `rows` rows: later ones were never checkpointed, and will recur."""
+    """The file, open for new rows. Rank 0 alone writes it.
+
+    Args:
+        path: The run's `history.csv`.
+        further_columns: The method's own, which follow `COLUMNS` in a new file.
+        rows: How many of the file's rows stay; by default none. Later ones were never
+            checkpointed, and will recur.
+    """
 
     def __init__(self, path: Path, further_columns: Sequence[str], rows: int = 0) -> None:
         lines = _whole_lines(path)[: rows + 1] if rows else []
@@ -26,6 +33,7 @@ class History:
         self._file = path.open("ab", buffering=0)
 
     def append(self, row: Mapping[str, float]) -> None:
+        """Write a `row` of values by column at once. A column that it lacks stays empty."""
         line = csv_line(row.get(column, "") for column in self._columns).encode()
         while line:
             line = line[self._file.write(line) :]
@@ -36,6 +44,7 @@ class History:
         os.fsync(self._file.fileno())
 
     def close(self) -> None:
+        """Close the file, which takes no further row."""
         self._file.close()
 
 

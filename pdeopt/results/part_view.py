@@ -15,7 +15,13 @@ _GROWTH = 1.3  # of the boxes, from one try to the next
 
 @dataclass(frozen=True, eq=False)
 class PartView:
-    """`faces` are rows of `points`: segments in the plane, and triangles in space."""
+    """The outline of one part, for drawing.
+
+    Args:
+        title: What stands above the picture.
+        points: The coordinates, (count, 2 or 3), in the mesh's units.
+        faces: Rows of `points`: segments in the plane, and triangles in space.
+    """
 
     title: str
     points: Matrix
@@ -46,10 +52,11 @@ class PartView:
 
 
 def write_views(folder: Path, views: list[PartView]) -> None:
+    """Keep the `views` in the run `folder`, so that the report needs no solver."""
     write_archive(folder / PART_VIEW, {"views": [asdict(view) for view in views]})
 
 
 def read_views(folder: Path) -> list[PartView]:
-    """Those that hold anything to see."""
+    """The views in the run `folder` that hold anything to see."""
     trees = read_archive(folder / PART_VIEW)["views"] if (folder / PART_VIEW).exists() else []
     return [PartView(**tree) for tree in trees if len(tree["faces"])]

@@ -32,11 +32,16 @@ _MOST_FRAMES = 16
 
 
 def write_report(result: StoredRun) -> Path:
-    """Write the pictures and `report.html`, of as much as the run has done."""
+    """Write the pictures and `report.html`, of as much as the run has done. Not collective.
+
+    Args:
+        result: The run, from `load`. The files go into its folder, and replace older ones.
+
+    Returns:
+        The path of the page.
+    """
     snapshots = [entry for entry in read_snapshots(result.folder) if entry.sketch is not None]
-    pictures = {
-        name: picture(panels) for name, panels in _charts(result, snapshots).items() if panels
-    }
+    pictures = {name: picture(panels) for name, panels in charts_of(result, snapshots).items()}
     if views := read_views(result.folder):
         pictures["part"] = part_picture(views)
     for name, content in pictures.items():
@@ -66,14 +71,20 @@ def write_report(result: StoredRun) -> Path:
 
 
 def notebook_view(result: StoredRun) -> str:
-    """The verdict and the main pictures, as a fragment of HTML."""
+    """The verdict and the main pictures of the `result`, as a fragment of HTML."""
     paths = [result.folder / f"{name}.png" for name in ("design", "part", "convergence")]
     images = "".join(_image(path.read_bytes(), path.stem) for path in paths if path.exists())
     title = escape(f"{result.case} by {result.optimizer}")
     return f"<div><h3>{title}</h3>{_verdict(result.summary)}{images}</div>"
 
 
-def _charts(result: StoredRun, snapshots: list[Snapshot]) -> dict[str, list[Panel]]:
+def charts_of(result: StoredRun, snapshots: Sequence[Snapshot] = ()) -> dict[str, list[Panel]]:
+    """The panels of each of a run's pictures, by its name: "design", "convergence" and so on.
+
+    Args:
+        result: The run.
+        snapshots: Its designs along the way. The last stands in for a design not yet drawn.
+    """
     path = result.folder / names.CHARTS
     stored = read_archive(path) if path.exists() else {}
     charts = {name: [panel_from(tree) for tree in trees] for name, trees in stored.items()}
@@ -81,7 +92,7 @@ def _charts(result: StoredRun, snapshots: list[Snapshot]) -> dict[str, list[Pane
         charts["design"] = [entry.sketch for entry in snapshots[-1:] if entry.sketch]
     charts["convergence"] = convergence_panels(result.history)
     charts["diagnostics"] = [*column_panels(result.history), *charts.get("diagnostics", [])]
-    return charts
+    return {name: panels for name, panels in charts.items() if panels}
 
 
 def _verdict(summary: Mapping[str, Any]) -> str:

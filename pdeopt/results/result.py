@@ -18,7 +18,46 @@ from pdeopt.system.errors import RunError, require
 
 
 class Result(StoredRun):
-    """`history` holds columns by name. The summary's fields are attributes: `result.status`."""
+    """The outcome of a run, as `run` and `load` return it.
+
+    Each entry of `summary.json` is an attribute and an item: `result.status`, `result["status"]`.
+    The main ones are below, and the manual's page on commands lists all. A result is plain data,
+    which shows its verdict and pictures in a notebook. Not collective.
+
+    Args:
+        folder: The run folder, which holds the report, the pictures and the model's files.
+        summary: All of `summary.json`. Its inner dicts give their entries as attributes too.
+        design: The model's flat design vector at the end, in the variables' own units. For a
+            `PDE`, the parts of its `design` follow one another. A field's values are those before
+            its filter.
+        history: The columns of `history.csv` by name, with a value for each iteration:
+            "iteration", "cost", "seconds", "objective", "high", "low", and the method's own.
+            The objective there is the method's estimate, which may flatter the design.
+
+    Attributes:
+        status: "converged", "stalled", "budget", "interrupted" or "failed"; "running" for a run
+            that is live. `message` may say more.
+        objective: Its `value`, `standard_error` and count of `samples`, in the objective's units.
+            It is taken at high fidelity, on samples that the optimizer never saw. The value is
+            None if the design has not been judged.
+        constraints: The same for each constraint, with its `name` and whether it is `satisfied`.
+        feasible: Whether each constraint holds, within its tolerance and two standard errors.
+        parameters: The variables of a small design, by name.
+        initial: `objective`, `constraints` and `feasible` for the start.
+        part: The same for a density that is cut to solid and void. None without a density.
+        checks: The gradient's error, the optimality and, after `pdeopt verify`, the mesh's error.
+        cost: What the optimizer spent, in high-fidelity evaluations.
+        iterations: The steps that it took.
+        seconds: The wall time to `optimize`, and the `total`.
+
+    Example:
+        >>> import pdeopt
+        >>> result = pdeopt.run("polynomial", out="quartic", budget=500, quiet=True)
+        >>> result.status, result.design.shape
+        ('budget', (5,))
+        >>> result.objective.value < result.initial.objective.value
+        True
+    """
 
     def __repr__(self) -> str:
         from pdeopt.results.wording import estimate_text
@@ -51,7 +90,26 @@ class Result(StoredRun):
 
 
 def load(folder: str | Path) -> Result:
-    """The run in `folder`. One that is live has the status "running", and its latest design."""
+    """Read a run from its folder. That needs neither DOLFINx nor MPI. Not collective.
+
+    Args:
+        folder: The `--out` of a run, of this release or an earlier one. The run may have ended,
+            be live, or have been killed.
+
+    Returns:
+        The run's result. A live run has the status "running" and a killed one "interrupted". Both
+        have the latest design that was kept, and no judged objective.
+
+    Raises:
+        InputError: If the folder holds no run, a damaged one, or one of a newer format.
+
+    Example:
+        >>> import pdeopt
+        >>> _ = pdeopt.run("polynomial", out="stored", budget=500, quiet=True)
+        >>> stored = pdeopt.load("stored")
+        >>> stored.optimizer, stored.history["cost"].size == stored.iterations
+        ('bf-svrg', True)
+    """
     folder = Path(folder).expanduser()
     require(
         (folder / names.RECORD).is_file() or (folder / names.SUMMARY).is_file(),
@@ -70,7 +128,13 @@ def load(folder: str | Path) -> Result:
 
 
 def summary_so_far(folder: Path, status: str, message: str) -> dict[str, Any]:
-    """A summary from the record and the history alone, with nothing judged yet."""
+    """A summary from the record and the history alone, with nothing judged yet.
+
+    Args:
+        folder: The run folder.
+        status: The summary's status, such as "running".
+        message: Why the run has that status; may be empty.
+    """
     history = read_history(folder / names.HISTORY)
     last = {name: column[-1] if column.size else 0.0 for name, column in history.items()}
     record = names.read_json(folder / names.RECORD)

@@ -13,6 +13,16 @@ from pdeopt.system.files import replacing
 
 @dataclass(frozen=True)
 class Snapshot:
+    """A design along a run.
+
+    Args:
+        iteration: The steps taken so far.
+        cost: The cost so far, in high-fidelity evaluations.
+        seconds: The wall time spent on optimizing so far.
+        design: The model's flat design vector.
+        sketch: The model's picture of it, if one was drawn.
+    """
+
     iteration: int
     cost: float
     seconds: float
@@ -21,13 +31,14 @@ class Snapshot:
 
 
 def write_snapshot(folder: Path, snapshot: Snapshot) -> None:
+    """Keep the `snapshot` in the run `folder`, under the number of its iteration."""
     (folder / SNAPSHOTS).mkdir(exist_ok=True)
     with replacing(folder / SNAPSHOTS / f"{snapshot.iteration:08d}.npz", durable=False) as file:
         dump(asdict(snapshot), file)
 
 
 def read_snapshots(folder: Path) -> list[Snapshot]:
-    """In order. One that a crash damaged is left out: it is a picture, not the run."""
+    """Those of the run `folder`, in order. A damaged one is left out: it is only a picture."""
     snapshots = []
     for path in sorted((folder / SNAPSHOTS).glob("[0-9]*.npz")):
         try:
@@ -40,6 +51,7 @@ def read_snapshots(folder: Path) -> list[Snapshot]:
 
 
 def drop_snapshots_after(folder: Path, iteration: int) -> None:
+    """Delete the run `folder`'s snapshots after an `iteration`, which a resumed run repeats."""
     for path in (folder / SNAPSHOTS).glob("[0-9]*.npz"):
         if int(path.stem) > iteration:
             path.unlink()

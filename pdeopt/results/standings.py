@@ -16,7 +16,16 @@ from pdeopt.system.files import csv_line, replacing, write_text
 
 @dataclass(frozen=True)
 class Point:
-    """A design along a run, judged at high fidelity."""
+    """A design along a run, judged at high fidelity.
+
+    Args:
+        iteration: The steps taken so far.
+        cost: The cost so far, in high-fidelity evaluations.
+        seconds: The wall time spent on optimizing so far.
+        objective: Its value on the comparison's fresh samples.
+        standard_error: That of the objective, in the same units.
+        feasible: Whether the design meets every constraint on those samples.
+    """
 
     iteration: int
     cost: float
@@ -27,6 +36,7 @@ class Point:
 
     @classmethod
     def of(cls, snapshot: Snapshot, verdict: Mapping[str, Any]) -> "Point":
+        """The point of a `snapshot`, whose design has got this `verdict`."""
         value, error = verdict["objective"]["value"], verdict["objective"]["standard_error"]
         where = (snapshot.iteration, round(snapshot.cost, 9), round(snapshot.seconds, 4))
         return cls(*where, value, error, verdict["feasible"])
@@ -34,7 +44,14 @@ class Point:
 
 @dataclass(frozen=True)
 class Trial:
-    """One optimizer with one seed: its judged designs, or why it failed."""
+    """One optimizer with one seed.
+
+    Args:
+        label: The optimizer, as `--optimizers` gave it.
+        seed: The run's.
+        points: Its judged designs, in order; none if it failed.
+        failure: Why it failed. By default empty.
+    """
 
     label: str
     seed: int
@@ -42,15 +59,23 @@ class Trial:
     failure: str = ""
 
     def column(self, name: str) -> Vector:
+        """The field `name` of each point."""
         return np.array([getattr(point, name) for point in self.points], dtype=float)
 
     def line(self) -> str:
+        """How the trial ended, for the terminal."""
         end = f"failed: {self.failure}" if self.failure else f"{self.column('objective')[-1]:.6g}"
         return f"{self.label}, seed {self.seed}: {end}"
 
 
 def write_standings(folder: Path, trials: Sequence[Trial], budget: float) -> str:
-    """Write `compare.csv` and `compare.png`, and return the table."""
+    """Write `compare.csv` and `compare.png`, and return the table, best first. Not collective.
+
+    Args:
+        folder: The comparison's.
+        trials: Those of all optimizers and seeds. Trials with one label share a row.
+        budget: The cost of each, in high-fidelity evaluations.
+    """
     from pdeopt.results.figures import picture
 
     columns = [field.name for field in fields(Point)]

@@ -18,7 +18,14 @@ class Record(dict[str, Any]):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class StoredRun:
-    """`history` holds columns by name. The summary's fields are attributes: `result.status`."""
+    """The data of a `Result`, which explains them. Reports are written from these.
+
+    Args:
+        folder: The run folder.
+        summary: Its `summary.json`, whose entries are attributes and items of this object too.
+        design: The model's flat design vector.
+        history: The columns of `history.csv`, by name.
+    """
 
     folder: Path
     summary: Record

@@ -12,7 +12,7 @@ _BLINDING_NOISE = 0.25  # three times this hides nearly any optimality
 
 
 def check_lines(summary: Entries) -> list[str]:
-    """A line for each check that was made."""
+    """A line for each check in a run's `summary`: of the gradient, the optimum and the mesh."""
     checks = summary.get("checks") or {}
     lines = [_gradient_line(checks["gradient"])] if checks.get("gradient") else []
     if checks.get("optimality") is not None:
@@ -71,6 +71,7 @@ def _divergence_line(name: str, change: Entries) -> str:
 
 
 def has_wrong_gradient(summary: Entries) -> bool:
+    """Whether a check in the run's `summary`, at the start or at the end, found an error."""
     checks = (summary.get("checks") or {}).get("gradient") or {}
     return any(check and check["wrong"] for check in checks.values())
 
@@ -108,6 +109,10 @@ def _optimality_line(checks: Entries, status: str, wrong: bool) -> str:
     beside = f", beside a noise of {noise:.2g} on {count} samples" if count > 1 else ""
     if wrong:
         advice = "It rests on the wrong gradient, so mend that before spending more budget."
+    elif status == "failed":
+        advice = "The method has failed: more budget would not help."
+    elif found <= OPTIMAL and status == "stalled":
+        advice = "There is no slope to follow, but the method has stalled: this may be no minimum."
     elif found <= OPTIMAL:
         advice = "The design is stationary: more budget would not help."
     elif checks["stationary"] and noise > _BLINDING_NOISE:

@@ -17,7 +17,15 @@ _STATUS = {
 
 
 def estimate_text(estimate: Mapping[str, Any]) -> str:
-    """The value to the digits that its standard error supports."""
+    """The value to the digits that its standard error supports.
+
+    Args:
+        estimate: Its `value` and `standard_error`, in the output's units. Either may be None.
+
+    Example:
+        >>> estimate_text({"value": 1336.472, "standard_error": 12.9})
+        '1336 +- 13'
+    """
     value, error = estimate["value"], estimate["standard_error"]
     if value is None or not math.isfinite(value):
         return "not estimated"
@@ -31,7 +39,21 @@ def estimate_text(estimate: Mapping[str, Any]) -> str:
     return f"{value:.{digits}e} +- {error:.1e}"
 
 
+def samples_text(estimate: Mapping[str, Any], kind: str = "samples") -> str:
+    """What follows an estimate to say what it rests on; nothing if it is a single solve.
+
+    Args:
+        estimate: Its `samples` and `standard_error`.
+        kind: What to call the samples.
+    """
+    if estimate["samples"] <= 1:
+        return ""
+    basis = "standard error," if "+-" in estimate_text(estimate) else "on"
+    return f" ({basis} {estimate['samples']} {kind})"
+
+
 def status_text(summary: Mapping[str, Any]) -> str:
+    """One sentence on how a run ended and what it spent, from its `summary`."""
     spent = summary["evaluations"]
     count = summary["iterations"]
     unmoved = " and returned its start" if summary.get("returned_start") else ""
@@ -79,6 +101,7 @@ def part_lines(summary: Mapping[str, Any]) -> list[str]:
 
 
 def duration_text(seconds: float) -> str:
+    """A time in seconds, or from 100 `seconds` on as H:MM:SS."""
     if seconds < 100:
         return f"{seconds:.1f} s"
     minutes, rest = divmod(round(seconds), 60)

@@ -102,6 +102,8 @@ def test_the_noise_is_what_a_stationary_design_shows_and_a_real_slope_exceeds_it
         (5e-4, 0.0, "budget", "would gain little"),
         (0.1, 0.01, "budget", "more budget should help"),
         (0.1, 0.01, "stalled", "has ended: more budget would not help"),
+        (0.1, 0.01, "failed", "has failed: more budget would not help"),
+        (0.0, 0.0, "stalled", "may be no minimum"),
         (0.1, 0.1, "budget", "No slope stands out"),
         (0.5, 0.5, "budget", "too large to tell"),
     ],
