@@ -49,7 +49,20 @@ class _Uniform(MeshMaker):
 
 @dataclass(frozen=True)
 class Interval(_Uniform):
-    """Equal cells on a line, with the boundaries left and right."""
+    """A mesh of equal cells on a line, with the boundaries "left" and "right".
+
+    Not collective.
+
+    Args:
+        size: The length, in the mesh's units. Default: 1.0.
+        cells: The number of cells. Default: 32.
+        cell_type: There is no other. Default: "interval".
+        origin: The coordinate of the left end, in the mesh's units. Default: 0.0.
+
+    Example:
+        >>> Interval(size=2.0, cells=4).make().centres.ravel().tolist()
+        [0.25, 0.75, 1.25, 1.75]
+    """
 
     size: Positive = 1.0
     cells: Count = 32
@@ -59,7 +72,21 @@ class Interval(_Uniform):
 
 @dataclass(frozen=True)
 class Rectangle(_Uniform):
-    """Cells in C order of (nx, ny), with the boundaries left, right, bottom and top."""
+    """A uniform mesh of a rectangle, with the boundaries "left", "right", "bottom" and "top".
+
+    Quadrilaterals are numbered in C order of (nx, ny), so a cellwise design takes that shape. Not
+    collective.
+
+    Args:
+        size: The sides along x and y, in the mesh's units. Default: (1.0, 1.0).
+        cells: The numbers of cells along x and y. Default: (32, 32).
+        cell_type: "quadrilateral", or "triangle" to cut each cell in two. Default: "quadrilateral".
+        origin: The lower left corner, in the mesh's units. Default: (0.0, 0.0).
+
+    Example:
+        >>> Rectangle(size=(2, 1), cells=(4, 2), cell_type="triangle").make()
+        Mesh(16 triangle cells, 15 vertices)
+    """
 
     size: tuple[Positive, Positive] = (1.0, 1.0)
     cells: tuple[Count, Count] = (32, 32)
@@ -69,7 +96,22 @@ class Rectangle(_Uniform):
 
 @dataclass(frozen=True)
 class Box(_Uniform):
-    """Cells in C order of (nx, ny, nz). To a rectangle's boundaries, z adds back and front."""
+    """A uniform mesh of a box.
+
+    Its boundaries are "left" and "right" along x, "bottom" and "top" along y, and "back" and
+    "front" along z. Hexahedra are numbered in C order of (nx, ny, nz). Not collective.
+
+    Args:
+        size: The sides along x, y and z, in the mesh's units. Default: (1.0, 1.0, 1.0).
+        cells: The numbers of cells along x, y and z. Default: (8, 8, 8).
+        cell_type: "hexahedron", or "tetrahedron" to cut each cell in six. Default: "hexahedron".
+        origin: The corner with the lowest coordinates, in the mesh's units. Default: (0.0, 0.0,
+            0.0).
+
+    Example:
+        >>> Box(size=(2, 1, 1), cells=(4, 2, 2)).make().shape
+        (4, 2, 2)
+    """
 
     size: tuple[Positive, Positive, Positive] = (1.0, 1.0, 1.0)
     cells: tuple[Count, Count, Count] = (8, 8, 8)

@@ -48,21 +48,45 @@ class Curving:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Mesh:
-    """Cells of one type with named parts, as arrays. Arrays that are no mesh raise `InputError`.
+    """A mesh as NumPy arrays: cells of one type, with named parts.
+
+    It stands wherever a `MeshMaker` does. Its order of cells and vertices is that of design vectors
+    and output files, on any number of ranks. Not collective.
 
     Args:
-        points: The coordinates of the cells' corners, (vertices, dimension). Those that no cell
-            uses are dropped, with a warning.
-        cells: The vertex numbers of each cell, from 0, in DOLFINx's order: a quadrilateral's run
-            (0, 0), (1, 0), (0, 1), (1, 1).
+        points: The coordinates of the cells' corners, (vertices, dimension). Their units are the
+            mesh's units. Points that no cell uses are dropped with a warning, and the later ones
+            move up.
+        cells: The vertex numbers of each cell, from 0, in DOLFINx's order. A quadrilateral's
+            corners run (0, 0), (1, 0), (0, 1), (1, 1), and a hexahedron repeats that above.
         cell_type: "interval", "triangle", "quadrilateral", "tetrahedron" or "hexahedron".
-        boundaries: For each name or number, facets as rows of vertex numbers.
+        boundaries: For each name or number, facets as rows of vertex numbers. Default: none.
         regions: For each name or number, cell numbers, or a truth value for each cell.
-        marks: For each name or number, vertex numbers, or a truth value for each vertex.
-        grid: The coordinates along each axis, if the cells are those of a tensor grid in C order.
+            Default: none.
+        marks: For each name or number, vertex numbers, or a truth value for each vertex. They hold
+            no unknowns between the vertices. Default: none.
+        grid: The coordinates along each axis, in the mesh's units, if the cells are those of a
+            tensor grid in C order. Default: no grid.
         edges: For each name or number, edges of a solid as rows of two vertex numbers.
-        curving: The further nodes of curved cells, as a mesh file gives them.
-        numbers: The names of parts that also answer to a number: {"boundary:3": "left"}.
+            Default: none.
+        curving: The further nodes of curved cells, as a mesh file gives them. Default: straight
+            cells.
+        numbers: The names of parts that also answer to a number: `{"boundary:3": "left"}`.
+            Default: none.
+
+    Raises:
+        InputError: For flat, tangled or repeated cells, numbers out of range, and rows that are no
+            facet.
+
+    Example:
+        >>> square = Mesh(
+        ...     points=[[0, 0], [1, 0], [0, 1], [1, 1]],
+        ...     cells=[[0, 1, 2], [1, 3, 2]],
+        ...     cell_type="triangle",
+        ...     boundaries={"wall": [[0, 2]]},
+        ... )
+        >>> square.volumes.tolist(), square.vertices("wall").tolist()
+        ([0.5, 0.5], [0, 2])
     """
 
     points: Matrix
@@ -175,7 +199,17 @@ class Mesh:
 
     @classmethod
     def trusted(cls, points: Matrix, cells: Indices, cell_type: str, **more: Any) -> Mesh:
-        """The mesh of these arguments, spared all checks: for arrays that are right by design."""
+        """Make a mesh with no checks, from arrays that are right by design.
+
+        Args:
+            points: The corners' coordinates, in the mesh's units.
+            cells: The vertex numbers of each cell.
+            cell_type: The cells' type.
+            more: Further arguments of `Mesh`, with text for names and numbers for selections.
+
+        Returns:
+            The mesh.
+        """
         mesh = object.__new__(cls)
         vars(mesh).update(
             {"boundaries": {}, "regions": {}, "marks": {}, "edges": {}, "numbers": {}, **more},
@@ -186,17 +220,33 @@ class Mesh:
         return mesh
 
     def unchecked(self, **changes: Any) -> Mesh:
-        """A `trusted` copy with some arguments changed."""
+        """Copy the mesh with some arguments changed, and no checks.
+
+        Args:
+            changes: Arguments of `Mesh`.
+
+        Returns:
+            The copy.
+        """
         return self.trusted(**{f.name: getattr(self, f.name) for f in fields(self)} | changes)
 
     def make(self) -> Mesh:
-        """Itself, so that a mesh stands wherever a maker does."""
+        """Let a mesh stand wherever a maker does.
+
+        Returns:
+            The mesh itself.
+        """
         return self
 
     def moved(self, points: Matrix) -> Mesh:
-        """The same cells and names on other coordinates, of the vertices or of all `nodes`.
+        """Put the same cells and names on other coordinates.
 
-        Given the vertices alone, curved sides turn and stretch with their cells.
+        Args:
+            points: The new coordinates of the vertices or of all `nodes`, in the mesh's units.
+                Given the vertices alone, curved sides turn and stretch with their cells.
+
+        Returns:
+            A new mesh, which is not checked for inverted cells.
         """
         points, count = checks.numbers(points, "the moved points"), len(self.points)
         require(
@@ -224,14 +274,17 @@ class Mesh:
 
     @property
     def reference(self) -> ReferenceCell:
+        """The reference cell: its corners, edges and facets."""
         return CELLS[self.cell_type]
 
     @property
     def cell_count(self) -> int:
+        """The number of cells."""
         return len(self.cells)
 
     @property
     def dimension(self) -> int:
+        """The number of axes: 1, 2 or 3."""
         return self.points.shape[1]
 
     @property
@@ -251,6 +304,7 @@ class Mesh:
 
     @property
     def lattice(self) -> Lattice:
+        """The nodes and shape functions of the reference cell, at the mesh's `order`."""
         return lattice(self.reference, self.order)
 
     @cached_property
@@ -286,11 +340,19 @@ class Mesh:
         return reduce(np.add, (self.points[corner] for corner in self.cells.T)) / len(self.cells.T)
 
     def place(self, cell: int | np.integer) -> str:
-        """Where a cell lies, for a message."""
+        """Tell where a cell lies, for a message.
+
+        Args:
+            cell: Its number.
+
+        Returns:
+            The mean of its corners, as text.
+        """
         return f"({', '.join(f'{x:.4g}' for x in self.points[self.cells[cell]].mean(axis=0))})"
 
     @cached_property
     def volumes(self) -> Vector:
+        """The length, area or volume of each cell."""
         if self.grid:
             return reduce(np.multiply.outer, map(np.diff, self.grid)).ravel()
         return self.corner_volumes().sum(axis=1)
@@ -302,15 +364,24 @@ class Mesh:
         return np.bincount(self.cells.ravel(), shares, len(self.points)).astype(float)
 
     def corner_volumes(self) -> Matrix:
-        """The integral over each cell of each corner's shape function, (cells, corners)."""
+        """Integrate each corner's shape function over each cell.
+
+        Returns:
+            The integrals, (cells, corners).
+        """
         places, weights = self.lattice.quadrature()
         values = lattice(self.reference, 1).shape_functions(places)[0]
         return np.abs(self.determinants(self.nodes, places)) @ (weights[:, None] * values)
 
     def jacobians(self, points: Matrix | None = None) -> Matrix:
-        """The signed det J at each cell's corners, and then at further places if it is curved.
+        """Take the signed det J of each cell. A sign that other points change is an inversion.
 
-        A sign that other `points`, as `moved` takes them, change is an inversion.
+        Args:
+            points: Coordinates as `moved` takes them, in the mesh's units. Default: the mesh's own.
+
+        Returns:
+            A row for each cell: the values at its corners, and then at further places if it is
+            curved.
         """
         nodes = self.nodes if points is None else points
         if len(nodes) != len(self.nodes):
@@ -318,7 +389,15 @@ class Mesh:
         return self.determinants(nodes, self.lattice.probes)
 
     def determinants(self, nodes: Matrix, places: Matrix) -> Matrix:
-        """det J at places of the reference cell, (cells, places), with the `nodes` lying so."""
+        """Take det J at given places of each cell.
+
+        Args:
+            nodes: The coordinates of all `nodes`, in the mesh's units.
+            places: Dimensionless coordinates in the reference cell, (places, dimension).
+
+        Returns:
+            The determinants, (cells, places).
+        """
         slopes = np.vstack(list(self.lattice.shape_functions(places)[1]))
         shape = (-1, len(places), self.dimension, self.dimension)
         size = _PLACES_A_CHUNK // len(places)
@@ -327,14 +406,29 @@ class Mesh:
         return np.vstack([determinants((slopes @ chunk).reshape(shape)) for chunk in edges])
 
     def sample(self, values: Array, places: Matrix) -> Array:
-        """Values at the vertices or at all `nodes`, interpolated to (cells, places, ...)."""
+        """Interpolate nodal values to given places of each cell.
+
+        Args:
+            values: A row for each vertex, or for each of the `nodes`, in any units.
+            places: Dimensionless coordinates in the reference cell, (places, dimension).
+
+        Returns:
+            The values there, (cells, places, ...).
+        """
         linear = len(values) == len(self.points)
         weights = lattice(self.reference, 1 if linear else self.order).shape_functions(places)[0]
         rows = values.reshape(len(values), -1)[self.cells if linear else self.cell_nodes]
         return (weights @ rows).reshape(len(self.cells), len(places), *values.shape[1:])
 
     def at_nodes(self, values: Array) -> Array:
-        """Values at the vertices, interpolated to all `nodes`."""
+        """Interpolate values from the vertices to all `nodes`.
+
+        Args:
+            values: A row for each vertex, in any units.
+
+        Returns:
+            A row for each node.
+        """
         if self.curving is None:
             return values
         whole = np.zeros((len(self.nodes), *values.shape[1:]))
@@ -342,26 +436,53 @@ class Mesh:
         return whole
 
     def boundary(self, name: Name) -> Indices:
-        """The facets of that name, as rows of vertex numbers."""
+        """Look up a boundary.
+
+        Args:
+            name: Its name or number.
+
+        Returns:
+            Its facets, as rows of vertex numbers.
+        """
         return self._named("boundary", name, self.boundaries)
 
     def region(self, name: Name) -> Indices:
-        """The cells of that name."""
+        """Look up a region.
+
+        Args:
+            name: Its name or number.
+
+        Returns:
+            The numbers of its cells.
+        """
         return self._named("region", name, self.regions)
 
     def vertices(self, name: Name) -> Indices:
-        """The vertices of what the name means, by the rule of `parts`."""
+        """Look up the vertices of a part of any dimension.
+
+        Args:
+            name: A name or a number, read by the rule of `parts`.
+
+        Returns:
+            The vertex numbers, in rising order.
+        """
         parts = self.parts(name)
         if "region" in parts:
             return np.unique(self.cells[parts["region"]])
         return np.unique(np.concatenate([rows.ravel() for rows in parts.values()]))
 
     def parts(self, name: Name) -> dict[str, Indices]:
-        """What a name means where parts of any dimension will do, by their kinds.
+        """Find what a name means where parts of any dimension will do.
 
-        Each dimension has its own numbers, so a number means one part: the first that has it
-        among "boundary", "edge", "point" and "region". A word means all parts of that name but the
-        region, and the region if there is no other. "point:1" and its like name the kind.
+        Each dimension has its own numbers, so a number means one part: the first that has it among
+        "boundary", "edge", "point" and "region". A word means all parts of that name but the
+        region, and the region if there is no other.
+
+        Args:
+            name: A word or a number. A prefix, as in "point:1", names the kind.
+
+        Returns:
+            For each kind that is meant, its facets, edges, vertices or cells.
         """
         name = str(name)
         # `marks` also list the vertices of named edges; then points of that name have a prefix.
@@ -415,23 +536,61 @@ def _same_vertices(vertices: Indices, edges: Indices | None) -> bool:
 
 @dataclass(frozen=True)
 class MeshMaker(Settings, ABC):
-    """A cheap description of a mesh."""
+    """The base of cheap descriptions of a mesh, such as `Rectangle` and `MeshFile`.
+
+    Models take a maker, so that a case can be loaded and changed before any mesh is made. For one
+    of your own, write a frozen dataclass with `make`. Not collective.
+
+    Example:
+        >>> from dataclasses import dataclass
+        >>> from pdeopt.meshes import Interval
+        >>> @dataclass(frozen=True)
+        ... class Graded(MeshMaker):
+        ...     cells: int = 10
+        ...
+        ...     def make(self):
+        ...         even = Interval(cells=self.cells).make()
+        ...         return even.moved(even.points**2)
+        >>> Graded(2).make().volumes.tolist()
+        [0.25, 0.75]
+    """
 
     on_every_rank: ClassVar[bool] = False
     """Whether making the mesh on every rank is safe, and cheaper than sending it."""
 
     @abstractmethod
-    def make(self) -> Mesh: ...
+    def make(self) -> Mesh:
+        """Make the mesh on the calling rank. `make_mesh` shares one among ranks.
+
+        Returns:
+            The whole mesh.
+        """
 
     @cached_property
     def cell_count(self) -> int:
-        """Where no formula gives it, the first use makes the mesh."""
+        """The number of cells. Where no formula gives it, the first use makes the mesh."""
         return len(self.make().cells)
 
 
 @timed("making meshes")
 def make_mesh(maker: MeshMaker | Mesh, comm: MPI.Comm) -> Mesh:
-    """The mesh on every rank. Rank 0 makes it, and its error is raised on all. Collective."""
+    """Make a mesh once, and give it to every rank. Collective on `comm`.
+
+    Rank 0 makes it, and its error is raised on all. A grid is made by each rank, which is cheaper.
+
+    Args:
+        maker: The description of the mesh, or a `Mesh`.
+        comm: The ranks that get it.
+
+    Returns:
+        The whole mesh.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> from pdeopt.meshes import Rectangle
+        >>> make_mesh(Rectangle(cells=(4, 2)), MPI.COMM_WORLD)
+        Mesh(8 quadrilateral cells, 15 vertices)
+    """
     if comm.size == 1 or isinstance(maker, Mesh) or maker.on_every_rank:
         return maker.make()
     mesh, error = None, None

@@ -18,16 +18,18 @@ _DIGITS = 3  # of a centre, relative to the body, that decide the order of faces
 
 @dataclass(frozen=True)
 class Face:
-    """A part of a body's boundary: a surface, or in 2-D a curve. Lengths are those of the mesh.
+    """A part of a body's boundary, as `MeshFile.faces` lists it: a surface, or in 2-D a curve.
+
+    Not collective.
 
     Args:
         name: Its number, which `MeshFile(names=...)` takes, or the name that the file gives it.
         kind: "plane", "line" or "curved"; from a CAD file also "cylinder", "sphere" and the like.
-        area: Its area, or in 2-D its length.
-        centre: Its centroid.
-        lower: The lowest corner of its bounding box.
-        upper: The highest corner of its bounding box.
-        normal: The outward unit normal of a flat outer face, and otherwise None.
+        area: Its area, or in 2-D its length, in the mesh's units.
+        centre: Its centroid, in the mesh's units.
+        lower: The lowest corner of its bounding box, in the mesh's units.
+        upper: The highest corner of its bounding box, in the mesh's units.
+        normal: The outward unit normal of a flat outer face, dimensionless, and otherwise None.
     """
 
     name: int | str

@@ -21,9 +21,26 @@ _OTHER_FILE = re.compile(r'\b((?:Include|Merge|ShapeFromFile)[\s(]*")([^"]+)"')
 
 @dataclass(frozen=True)
 class Geo(MeshMaker):
-    """The `text` of a .geo file, in which each of the `parameters` is a variable.
+    """A mesh that gmsh makes from the text of a .geo file. Its physical groups name the parts.
 
-    `size_factor` multiplies the size of the cells: 4 gives a coarse mesh of the same body.
+    Not collective.
+
+    Args:
+        text: The script. It is a program: use only scripts that you trust.
+        parameters: Values for its variables, in the script's units. The script gives their defaults
+            by `DefineConstant`. Default: the script's own.
+        size_factor: A factor on the width of the cells: 4 gives a coarse mesh of the same body.
+            Default: 1.0.
+
+    Example:
+        >>> DISC = '''
+        ... SetFactory("OpenCASCADE");
+        ... DefineConstant[ radius = 1 ];
+        ... Disk(1) = {0, 0, 0, radius};
+        ... Physical Curve("rim") = {1};
+        ... '''
+        >>> list(Geo(DISC, {"radius": 2.0}).make().boundaries)
+        ['rim']
     """
 
     text: str
@@ -38,9 +55,24 @@ class Geo(MeshMaker):
 
 @dataclass(frozen=True)
 class GmshScript(MeshMaker):
-    """`function(gmsh, **parameters)` builds a geometry and its physical groups.
+    """A mesh that gmsh makes from a Python function. Its physical groups name the parts.
 
-    It neither initializes nor finalizes gmsh, and need not generate the mesh.
+    Not collective.
+
+    Args:
+        function: Called as `function(gmsh, **parameters)`, it builds a geometry and its groups. It
+            neither initializes nor finalizes gmsh, and need not generate the mesh.
+        parameters: Its further arguments. Default: none.
+        size_factor: A factor on the width of the cells: 4 gives a coarse mesh of the same body.
+            Default: 1.0.
+
+    Example:
+        >>> def disc(gmsh, radius):
+        ...     gmsh.model.occ.addDisk(0, 0, 0, radius, radius)
+        ...     gmsh.model.occ.synchronize()
+        ...     gmsh.model.addPhysicalGroup(1, [1], name="rim")
+        >>> list(GmshScript(disc, {"radius": 2.0}).make().boundaries)
+        ['rim']
     """
 
     function: Callable[..., object]

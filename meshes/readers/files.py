@@ -41,20 +41,30 @@ class MeshFile(MeshMaker):
 
     The file's groups, sets or tags name the boundaries and regions. One without a name goes by its
     number, and so does a face of a file that has no boundaries: `faces()` tells where each lies.
+    The file is not read until the mesh is needed. Not collective.
 
     Args:
         path: A .msh, .xdmf, .vtu, .inp, .bdf or .nas mesh, or a .geo, .step, .iges or .brep
             geometry. A relative path starts at the working folder, or else beside the case file.
-        parameters: Values for the variables of a .geo file.
-        size_factor: Multiplies the size of a geometry's cells.
-        names: Names for numbers or for the file's own names: {"inlet": 1, "holes": [4, 5]}.
-        facets: A second XDMF file, with the tagged facets.
-        size: The width of the cells of a CAD file, after `scale`. By default a tenth of the body's
-            diagonal. Cells on tight curves are up to five times smaller.
-        order: 2 or 3 curves a geometry's cells to follow it. By default they are straight, or as
-            a .geo file asks.
-        scale: Multiplies all coordinates. STEP and IGES files are read in millimetres, whatever
-            unit they state, so 0.001 gives metres.
+        parameters: Values for the variables of a .geo file, in the file's units. Default: the
+            file's own.
+        size_factor: A factor on the width of a geometry's cells: 3 gives a coarse mesh of the same
+            body. Default: 1.0.
+        names: Names for numbers or for the file's own names: `{"inlet": 1, "holes": [4, 5]}`.
+            Default: none.
+        facets: A second XDMF file, with the tagged facets. Default: none.
+        size: The width of the cells of a CAD file, in the mesh's units, so after `scale`. Tight
+            curves get 12 cells to a circle, down to a fifth of this width. Default: a tenth of the
+            body's diagonal.
+        order: 2 or 3 curves a geometry's cells to follow it. One that would fold is made flatter,
+            with a warning. Default: straight cells, or as a .geo file asks.
+        scale: A factor on all coordinates. STEP and IGES files are read in millimetres, whatever
+            unit they state, so 0.001 gives metres. Default: 1.0.
+
+    Example:
+        >>> names = {"clamp": 1, "hole": 7}
+        >>> fine = MeshFile("plate.step", names=names, scale=0.001, size=0.002, order=2)
+        >>> coarse = MeshFile("plate.step", names=names, scale=0.001, size=0.002, size_factor=3)
     """
 
     path: str | os.PathLike
@@ -93,7 +103,11 @@ class MeshFile(MeshMaker):
             )
 
     def data_files(self) -> list[Path]:
-        """What a run folder keeps, and a resumed run must find unchanged."""
+        """The files that a run folder keeps, and that a resumed run must find unchanged.
+
+        Returns:
+            The mesh file, the `facets`, an XDMF file's arrays, and what a deck includes.
+        """
         named = [find_file(name) for name in (self.path, self.facets) if name]
         others = [path.with_suffix(".h5") for path in named if _suffix(path) in _XDMF]
         if _suffix(self.path) in _DECKS:
@@ -102,7 +116,11 @@ class MeshFile(MeshMaker):
         return [path for path in named + others if path.is_file()]
 
     def faces(self) -> list[Face]:
-        """The place of each face that `names` can pick. A CAD file is not meshed for this."""
+        """List the faces that `names` can pick. A CAD file is not meshed for this.
+
+        Returns:
+            The number, kind and place of each.
+        """
         if _suffix(self.path) not in CAD_SUFFIXES:
             return faces_of(replace(self, names={}).make())
         with about(str(self.path)):

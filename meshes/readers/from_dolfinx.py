@@ -16,13 +16,26 @@ from pdeopt.system.errors import require
 
 
 def from_dolfinx(mesh: Any, *tags: Any, names: Names | None = None) -> Mesh:
-    """The whole mesh on every rank, in the order of its input. Collective on its communicator.
+    """Copy a DOLFINx mesh and its tags into a `Mesh`. Collective on the mesh's communicator.
 
     Args:
         mesh: A `dolfinx.mesh.Mesh` of any order, or the `MeshData` that `dolfinx.io.gmsh` returns,
             which brings its own tags and their names.
         tags: `MeshTags` of cells, facets, edges or vertices. Each value names a part of the mesh.
-        names: Names for those numbers, as for a `MeshFile`: {"inlet": 1, "steel": "region:1"}.
+        names: Names for those numbers, as for a `MeshFile`: `{"inlet": 1, "steel": "region:1"}`.
+            Default: none.
+
+    Returns:
+        The whole mesh on every rank, in the order of its input.
+
+    Example:
+        >>> import dolfinx.mesh
+        >>> from mpi4py import MPI
+        >>> square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+        >>> left = dolfinx.mesh.locate_entities_boundary(square, 1, lambda x: x[0] < 1e-9)
+        >>> tags = dolfinx.mesh.meshtags(square, 1, left, 1)
+        >>> len(from_dolfinx(square, tags, names={"wall": 1}).boundary("wall"))
+        4
     """
     groups = getattr(mesh, "physical_groups", {})
     if hasattr(mesh, "physical_groups"):

@@ -15,10 +15,22 @@ def nests(fine: tuple[int, ...], coarse: tuple[int, ...]) -> bool:
 
 
 class Nesting:
-    """Restriction by averaging, and two ways back: its exact transpose, or cubic splines.
+    """Carries cell values between a grid and a coarser one whose cells are blocks of fine ones.
 
-    A rank that holds only some coarse `cells` names them. Coarse values are then those of its
-    cells, and fine values those of `fine_cells`, the cells within them, in these orders.
+    It restricts by averaging, and has two ways back: the exact transpose, or cubic splines. Cells
+    are numbered in C order. Not collective.
+
+    Args:
+        fine: The numbers of fine cells along each axis.
+        coarse: The numbers of coarse cells, which must divide those.
+        cells: The coarse cells that this rank holds. Coarse values are then those of these cells,
+            and fine values those of `fine_cells`, the cells within them, in these orders.
+            Default: all.
+
+    Example:
+        >>> import numpy as np
+        >>> Nesting((4,), (2,)).restrict(np.array([1.0, 3.0, 5.0, 9.0])).tolist()
+        [2.0, 7.0]
     """
 
     def __init__(
@@ -44,15 +56,36 @@ class Nesting:
         self._parents = place[np.ravel_multi_index(tuple(self._indices // ratios[:, None]), coarse)]
 
     def restrict(self, values: Vector) -> Vector:
-        """The mean over each coarse cell."""
+        """Average over each coarse cell.
+
+        Args:
+            values: One for each fine cell, in any units.
+
+        Returns:
+            One for each coarse cell.
+        """
         return np.bincount(self._parents, values, self.cells.size) / self.ratio
 
     def transpose(self, values: Vector) -> Vector:
-        """The transpose of `restrict`: each value shared equally among its fine cells."""
+        """Apply the transpose of `restrict`: share each value equally among its fine cells.
+
+        Args:
+            values: One for each coarse cell, in any units.
+
+        Returns:
+            One for each fine cell.
+        """
         return values[self._parents] / self.ratio
 
     def interpolate(self, values: Vector) -> Vector:
-        """The tensor cubic spline through values at *all* coarse centres, at the fine centres."""
+        """Lay a tensor cubic spline through the coarse centres.
+
+        Args:
+            values: One for each of *all* coarse cells, in any units.
+
+        Returns:
+            The spline at the fine centres.
+        """
         if not self.fine_cells.size:
             return np.zeros(0)
         splines, places = self._splines

@@ -21,11 +21,23 @@ _NEWTON_STEPS = 40
 
 @dataclass(frozen=True, eq=False)
 class Transfer:
-    """A restriction `matrix` (coarse, fine) whose rows are averages: it keeps constants and bounds.
+    """Carries values between two meshes of one body, which need not nest. `between` makes one.
 
-    It keeps integrals too: `coarse_weights @ restrict(x) == fine_weights @ x`. The weights are
-    the volumes of the cells or vertices. Where the meshes approximate a curved boundary
-    differently, a coarse weight is the volume of the fine mesh that it stands for.
+    The restriction averages, so it keeps constants and bounds. It keeps integrals too:
+    `coarse_weights @ restrict(x) == fine_weights @ x`. Not collective.
+
+    Args:
+        matrix: The restriction R, (coarse, fine), whose rows add up to 1.
+        fine_weights: The volumes of the fine cells or vertices, in the mesh's units.
+        coarse_weights: Those of the coarse ones, in the same units. Where the meshes approximate a
+            curved boundary differently, each is the volume of the fine mesh that it stands for.
+
+    Example:
+        >>> import numpy as np
+        >>> from pdeopt.meshes import Interval
+        >>> transfer = Transfer.between(Interval(cells=3).make(), Interval(cells=2).make())
+        >>> transfer.restrict(np.array([0.0, 3.0, 6.0])).round(9).tolist()
+        [1.0, 5.0]
     """
 
     matrix: sparse.csr_array
@@ -36,9 +48,19 @@ class Transfer:
     def between(
         cls, fine: Mesh, coarse: Mesh, location: Literal["cells", "vertices"] = "cells"
     ) -> Self:
-        """Build the operator once, for cellwise or nodal values in the order of each mesh.
+        """Build the transfer from the overlaps of the cells.
 
-        A `coarse` mesh that `refine` has made of `fine` gets the very same function.
+        Args:
+            fine: The mesh whose values are restricted.
+            coarse: The other, of any cell type. One that is a refinement of `fine`, as `verify`
+                makes it, gets the very same function.
+            location: Whether values belong to "cells" or to "vertices". Default: "cells".
+
+        Returns:
+            The transfer, for values in the order of each mesh.
+
+        Raises:
+            InputError: If the meshes share less than three quarters of their volume.
         """
         if location not in ("cells", "vertices"):
             raise unknown("location", location, ("cells", "vertices"))
@@ -55,15 +77,36 @@ class Transfer:
         return cls(matrix, shared.sum(axis=0), weights)
 
     def restrict(self, values: Array) -> Array:
-        """Fine values (fine,) or (fine, k), averaged onto the coarse mesh."""
+        """Average fine values onto the coarse mesh.
+
+        Args:
+            values: x, of shape (fine,) or (fine, k), in any units.
+
+        Returns:
+            R x.
+        """
         return self.matrix @ values
 
     def prolong_gradient(self, gradient: Array) -> Array:
-        """The exact gradient of x -> J(restrict(x)) from that of J, (coarse,) or (coarse, k)."""
+        """Carry a gradient back to the fine mesh.
+
+        Args:
+            gradient: That of a function J of coarse values, (coarse,) or (coarse, k), in any units.
+
+        Returns:
+            R^T times it, which is the exact gradient of J(R x).
+        """
         return self.matrix.T @ gradient
 
     def prolong(self, values: Array) -> Array:
-        """Coarse values on the fine mesh: the adjoint of `restrict` in the volume inner product."""
+        """Carry coarse values to the fine mesh, keeping constants.
+
+        Args:
+            values: Of shape (coarse,) or (coarse, k), in any units.
+
+        Returns:
+            The adjoint of `restrict` in the volume inner product, applied to them.
+        """
         return (self.prolong_gradient((values.T * self.coarse_weights).T).T / self.fine_weights).T
 
 

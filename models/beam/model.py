@@ -34,24 +34,60 @@ _WIDEST = 50_000  # unknowns
 
 @dataclass(frozen=True, kw_only=True)
 class Beam(Model):
-    """Minimize compliance + mass_weight * mass of half an MBB beam, over one density a cell.
+    """Half of an MBB beam: minimize compliance plus `mass_weight` times mass, over cell densities.
 
-    The left edge is the symmetry line, `load` acts down on its top, and the bottom right corner
-    is a roller. Cells are squares or cubes, of side 1 unless `height` is given. Three counts of
-    `cells` make a solid beam whose plane z = 0 is one of symmetry too.
+    The left edge is the symmetry line, `load` acts down on its top, and the bottom right corner is
+    a roller. Cells are squares or cubes, of side 1 unless `height` is given. Any consistent units
+    will do. Not collective.
 
-    - `coarse_cells`: the low fidelity, or several. "auto" halves an even mesh; None has none.
-    - `modulus`: a number, a distribution or a random field (E_0).
-    - `loads`: further loads, which may form load cases of their own.
-    - `volume`: the largest share of material. `mass_weight` (lambda) is then 0, else 0.25.
-    - `filter_radius`: a length; by default 1.5 cells.
-    - `penalty` (SIMP's exponent) and `sharpness` (of the Heaviside projection at `threshold`;
-      0 for none): a tuple is a continuation, with one value for each stage.
-    - `solid`, `void`: regions whose density stays 1 or 0. Void wins where they overlap.
-    - `prolongation` of coarse gradients: the paper's splines, or the exact "transpose".
-    - `solver`, and the relative residual `tolerance` at which multigrid stops.
-    - `coarse_cost`: that of each coarse level, in fine evaluations; by default as measured.
-    - `unfold`: write the outline of the whole beam, mirrored in its planes of symmetry.
+    Args:
+        cells: The numbers of cells along x and y. A third, along z, makes a solid beam whose plane
+            z = 0 is one of symmetry too. Default: (120, 40).
+        coarse_cells: The low fidelity: counts that divide `cells`, a tuple of such from fine to
+            coarse, or None for none. "auto" halves a mesh whose counts are all even.
+            Default: "auto".
+        load: The main load, in units of force, or in 3-D of force for each unit of depth: a number
+            or a distribution; 0 for none. Default: 1.0.
+        modulus: Young's modulus E_0 of the solid, in units of stress: a number, a distribution or a
+            random field. Default: 1.0.
+        loads: One or more further `PointLoad`, which may form load cases of their own.
+            Default: none.
+        mass_weight: The price lambda of material, in units of compliance for each volume.
+            Default: 0 with a `volume`, and otherwise 0.25. That suits a load, a modulus and cells
+            of 1; in other units, scale it or give a `volume`.
+        volume: The largest share of the box that material may fill. It adds the constraint
+            "volume". Default: no limit.
+        filter_radius: The radius of the cone filter, in the units of `height`. Default: 1.5 cells.
+        penalty: The dimensionless exponent p by which stiffness follows density (SIMP). A tuple is
+            a continuation, with one value for each stage. Default: 3.0.
+        sharpness: The dimensionless steepness b of the Heaviside projection; 0 for none. A tuple is
+            a continuation. Default: 0.0.
+        threshold: The filtered density t at which the projection has its step, as a share of solid.
+            Default: 0.5.
+        solid: One or more `Block` or `Disc` whose density stays 1. Default: none.
+        void: Those whose density stays 0. Void wins over solid. Default: none.
+        height: The beam's height, in your units of length. Give it to keep one problem while
+            `cells` changes. Default: the number of cells along y.
+        poisson: Poisson's ratio, dimensionless. Default: 0.3.
+        prolongation: How coarse gradients return to the fine cells: by the paper's "spline", or by
+            the "transpose" of the averaging, which is exact. Default: "spline".
+        solver: "direct" or "multigrid". "auto" chooses by the mesh's size. Default: "auto".
+        tolerance: The residual at which multigrid stops, as a share of the load. Default: 1e-7.
+        coarse_cost: What a solve on each coarse level counts against the budget, in fine solves.
+            Default: an estimate that is fitted to measured times.
+        unfold: Whether the part's outline is that of the whole beam, mirrored in its planes of
+            symmetry. Default: False.
+
+    Example:
+        >>> from pdeopt.uncertainty import LogNormalField, Uniform
+        >>> beam = Beam(
+        ...     cells=(60, 20),
+        ...     load=Uniform(1.0, 1.5),
+        ...     modulus=LogNormalField(sigma=1.0, length=6.0),
+        ...     volume=0.5,
+        ... )
+        >>> beam.grids
+        ((60, 20), (30, 10))
     """
 
     cells: Cells = (120, 40)

@@ -16,11 +16,24 @@ from pdeopt.uncertainty.distributions import Scalar
 
 @dataclass(frozen=True)
 class PointLoad(Settings):
-    """A force of size `force` at a place. On a 3-D beam, a place (x, y) is a line through the
-    depth, and the force is that on each unit of it.
+    """A further force on a `Beam`.
 
-    The force points down, or at `angle` radians below the x axis. Loads of one `case` act together,
-    and the compliances of the cases are added; the beam's main load belongs to case 0.
+    Not collective.
+
+    Args:
+        at: Its place, as shares of the beam's length, height and perhaps depth. On a 3-D beam, a
+            place (x, y) is a line through the depth.
+        force: Its size, in units of force, or on a line of force for each unit of depth: a number
+            or a distribution. Default: 1.0.
+        angle: Its direction, in radians below the x axis: a number or a distribution.
+            Default: straight down.
+        case: The number of its load case. Loads of one case act together, and the compliances of
+            the cases are added. The beam's main load belongs to case 0. Default: 0.
+
+    Example:
+        >>> from pdeopt.models import Beam
+        >>> from pdeopt.uncertainty import Uniform
+        >>> beam = Beam(loads=PointLoad(at=(0.5, 0.0), angle=Uniform(1.0, 2.0), case=1))
     """
 
     at: tuple[Share, Share] | tuple[Share, Share, Share]
@@ -31,16 +44,36 @@ class PointLoad(Settings):
 
 @dataclass(frozen=True)
 class Region(Settings, ABC):
-    """A part of the beam. A cell belongs to it if its centre does."""
+    """The base of a `Beam`'s regions. A cell belongs to one if its centre does. Not collective."""
 
     @abstractmethod
     def holds(self, points: Matrix, size: Vector) -> Mask:
-        """Which points (n, dimension) lie within, on a beam of this size."""
+        """Tell which points lie in the region.
+
+        Args:
+            points: Their coordinates, (n, dimension), in the beam's units.
+            size: The beam's sides, in the same units.
+
+        Returns:
+            A truth value for each point.
+        """
 
 
 @dataclass(frozen=True)
 class Block(Region):
-    """The part between two shares of each side."""
+    """A rectangular part of a `Beam`, to be kept solid or void.
+
+    A cell belongs to it if its centre does. Not collective.
+
+    Args:
+        x: From where to where it reaches, as shares of the beam's length. Default: (0.0, 1.0).
+        y: The same, as shares of the height. Default: (0.0, 1.0).
+        z: The same, as shares of the depth of a 3-D beam. Default: (0.0, 1.0).
+
+    Example:
+        >>> from pdeopt.models import Beam
+        >>> with_a_deck = Beam(solid=Block(y=(0.95, 1.0)))
+    """
 
     x: tuple[Share, Share] = (0.0, 1.0)
     y: tuple[Share, Share] = (0.0, 1.0)
@@ -57,7 +90,18 @@ class Block(Region):
 
 @dataclass(frozen=True)
 class Disc(Region):
-    """A circle, through the whole depth. Its radius is a share of the height."""
+    """A round part of a `Beam`, through its whole depth, to be kept solid or void.
+
+    A cell belongs to it if its centre does. Not collective.
+
+    Args:
+        centre: Its place, as shares of the beam's length and height.
+        radius: As a share of the height.
+
+    Example:
+        >>> from pdeopt.models import Beam
+        >>> with_a_duct = Beam(void=Disc(centre=(0.25, 0.5), radius=0.2))
+    """
 
     centre: tuple[Share, Share]
     radius: Positive

@@ -34,13 +34,31 @@ _SHARPNESS = (1.0, 2.0, 4.0, 8.0, 20.0, 64.0, 256.0)
 
 @dataclass(frozen=True)
 class Unknown(Settings):
-    """A function to solve for, called `name`, with the test function `test`.
+    """A function that a `PDE` solves for, with its finite element and its boundary conditions.
 
-    `dirichlet` maps names of boundaries to values: a number, a tuple with None for components
-    that stay free, or a formula. Where two meet, the later holds. `initial` is the value at
-    t = 0, or else Newton's first guess. `periodic` maps a boundary to the opposite one, on which
-    the function repeats: {"left": "right"}. A `complex` unknown is the amplitude of a time-harmonic
-    field: its values may be complex, and its test function stands conjugated, as in inner(f, v).
+    A value, in `dirichlet` or `initial`, is a number, a tuple with one for each component, `Data`,
+    or a formula in `x`, `t`, the inputs and the design. Gradients pass through such formulas. Not
+    collective.
+
+    Args:
+        name: What formulas call the function. Default: "u".
+        test: What formulas call its test function. Default: "v".
+        degree: The polynomial degree of the element. Default: 1.
+        vector: Whether it has a component for each axis, as a displacement does. Default: False.
+        family: The Basix element, such as "DG" or "RT". Default: "Lagrange".
+        dirichlet: Names of boundaries, places, marked points or regions, and the values there, in
+            the units of the unknown. A tuple of names shares one value. None leaves a component
+            free, as in `(0.0, None)`. Where two meet, the later holds. Default: no condition.
+        initial: The value at t = 0, or else Newton's first guess, in the units of the unknown.
+            Default: 0.0.
+        periodic: Boundaries and those opposite them, on which the function repeats:
+            `{"left": "right"}`. Default: none.
+        complex: Whether it is the amplitude of a time-harmonic field. Its values may then be
+            complex, and its test function stands conjugated, as in `inner(f, v)`. Default: False.
+
+    Example:
+        >>> temperature = Unknown("T", test="w", dirichlet={("left", "right"): 20.0})
+        >>> displacement = Unknown(vector=True, degree=2, dirichlet={"bottom": (None, 0.0)})
     """
 
     name: str = "u"
@@ -56,10 +74,23 @@ class Unknown(Settings):
 
 @dataclass(frozen=True)
 class Parameters(Settings):
-    """One design variable, or a vector of a few if `start` is a tuple.
+    """A part of a `PDE`'s design that is one number, or a vector of a few.
 
-    With `knots` they change in time, along straight lines between their values at the knots: so
-    many at equal distances, those of a tuple of times, or with "steps" one for each step.
+    Formulas see it as a constant. Not collective.
+
+    Args:
+        start: The first value, in the units that the formulas give it. A tuple makes a vector.
+            Default: 0.0.
+        lower: The least value, in the same units: one number, or one for each component.
+            Default: no bound.
+        upper: The largest value, in the same units. Default: no bound.
+        knots: Makes the values change in time, along straight lines between those at the knots. A
+            number gives so many knots at equal distances, a tuple gives their times in the units of
+            `duration`, and "steps" gives one at the end of each step. Default: constant in time.
+
+    Example:
+        >>> thickness = Parameters(start=2.0, lower=0.5, upper=5.0)
+        >>> heating = Parameters(start=(0.0, 0.0), lower=0.0, knots=5)  # two heaters at five times
     """
 
     start: Numbers = 0.0
@@ -70,18 +101,35 @@ class Parameters(Settings):
 
 @dataclass(frozen=True, kw_only=True)
 class Shape(Parameters):
-    """A design that moves the mesh: a free-form `boundary`, or a few `modes`.
+    """A part of a `PDE`'s design that moves the mesh: a free-form `boundary`, or a few `modes`.
+
+    A model has at most one. Not collective.
 
     Args:
-        boundary: The name of the boundary that moves, or several. The inside follows, and the rest
-            of the outline stays. Without `modes` each of its vertices is free, and `lower` and
-            `upper` bound the displacement: one length, or one for each axis.
+        start: With `modes`, their first coefficients: one for each, dimensionless if the modes are
+            lengths. A free-form boundary starts from the mesh as it is. Default: 0.0.
+        lower: With `modes`, the least coefficients. Without, a bound on the displacement in the
+            mesh's units: one length, or one for each axis. `lower=(0, -1), upper=(0, 1)` lets only
+            y change. Default: no bound.
+        upper: The largest coefficients or displacement, in the same units. Default: no bound.
+        knots: Times, in the units of `duration`. They are refused, since a shape cannot change in
+            time. Default: none.
         modes: A NumPy function of the coordinates, (dimension, points), that returns one
-            displacement for each parameter a_k. A vertex x moves to x + sum_k a_k modes(x)[k].
-            With a `boundary` they hold there alone.
-        sliding: Boundaries along the axes that move within themselves, such as mirror planes.
-        smoothing: The length over which a free-form boundary moves together. By default its
-            radius: the root mean square distance of its points from their middle.
+            displacement for each coefficient a_k. A vertex x moves to `x + sum_k a_k modes(x)[k]`.
+            With a `boundary` the modes hold there alone. Default: each vertex of the `boundary` is
+            free.
+        boundary: The name of the boundary that moves, or several, from the mesh or from `places`.
+            It may be an interface between regions. The inside follows, and the rest of the outline
+            stays. Default: the `modes` move every vertex.
+        sliding: Boundaries or interfaces whose vertices move within them, such as mirror planes.
+            They must follow the axes. Default: none.
+        smoothing: The length over which a free-form boundary moves together, in the mesh's units.
+            Shorten it for details far smaller than the boundary. Default: the boundary's radius,
+            which is the root mean square distance of its points from their middle.
+
+    Example:
+        >>> hole = Shape(boundary="rim", sliding=("left", "bottom"))
+        >>> taper = Shape(start=(0.0,), lower=-0.5, upper=0.5, modes=lambda x: [(0, x[0] * x[1])])
     """
 
     modes: Callable[..., Any] | None = None
@@ -108,28 +156,60 @@ class Shape(Parameters):
 
 @dataclass(frozen=True)
 class Field(Settings):
-    """A design variable for each cell or vertex of the finest mesh.
+    """A part of a `PDE`'s design with one variable for each cell or vertex of the finest mesh.
 
-    Formulas see it smoothed over `radius`, by the cone filter or by Helmholtz's equation
-    -radius^2 / 12 laplace(y) + y = x. `fixed` maps names of regions to values that stay.
-    With `knots` the field changes in time, as `Parameters` do. With `projection` the smoothed
-    values are pushed toward the bounds, ever more sharply along the run; a tuple gives the
-    sharpness in each stage.
+    Use it for a density, a source or a coefficient. Formulas see it after these steps, each of
+    which is optional: the filter, the symmetry, the projection and the overhang filter.
 
-    A `density` is cut to a part at the end of a run. By default a field is one if it runs from
-    about 0 to 1, or is projected. `unfold` names flat boundaries in which its outline is mirrored.
-
-    The rules of manufacture follow, with lengths in the mesh's units. All but `mirror` and
-    `extrude` bring a projection with them, and take the upper bound for solid.
+    The settings from `least_member` on are rules of manufacture. All but `mirror` and `extrude`
+    switch the projection on, and take the upper bound for solid. Not collective.
 
     Args:
-        least_member: The least thickness of solid. The eroded design is solved too.
-        least_hole: The least width of void. The dilated design, closed, is solved too.
-        print_direction: That in which a printer builds the part: "z", "-y" or a vector.
-        overhang: The most that a printed wall may lean from that direction, in degrees.
-        mirror: Planes of symmetry, each by an axis and its coordinate: {"x": 30.0}.
-        extrude: An axis or a vector along which the field does not change.
-        etching: The depth by which edges move into the solid, as a random field or a distribution.
+        start: The first values, in the units that the formulas give the field: a number, a NumPy
+            function of the coordinates (dimension, points), or `Data`. Default: 0.0.
+        lower: The least values, in the same units and forms. Default: no bound.
+        upper: The largest values, in the same units and forms. Default: no bound.
+        on: Where the variables lie: "cells" for a cellwise function, "vertices" for a continuous
+            one. Default: "cells".
+        radius: The filter's radius, in the mesh's units: formulas see the field averaged over this
+            distance. It keeps checkerboards out of a density, for which take 1.5 cells or more.
+            With 0 there is no filter, unless a least size chooses one. Default: 0.0.
+        filter: How the average is taken. "cone" weighs neighbours by a weight that falls linearly
+            to 0 at the radius. "helmholtz" solves `-radius^2 / 12 laplace(y) + y = x`, which is
+            about as wide, and whose cost does not grow with the radius. Default: "cone".
+        fixed: Names of regions or places, and the values that the variables keep there, in the
+            field's units. Default: none.
+        knots: Makes the field change in time, as for `Parameters`: a number of knots, their times
+            in the units of `duration`, or "steps". Default: constant in time.
+        projection: Whether to push the filtered values toward the bounds, so that the design ends
+            black and white. True raises the sharpness through 1, 2, 4, 8, 20, 64 and 256, in seven
+            stages of the run. A tuple gives your own, dimensionless, for each stage.
+            Default: False.
+        density: Whether the field is a share of material, to be cut to a part at the end of a run.
+            Default: it is if it runs from about 0 to 1, or is projected.
+        unfold: Names of flat boundaries in which the part's outline is mirrored, where the mesh is
+            half of a symmetric body. Default: none.
+        least_member: The least thickness of solid, in the mesh's units: two cells or more, or 0 for
+            no rule. Each evaluation then solves the eroded design too. Default: 0.0.
+        least_hole: The least width of void, in the mesh's units: two cells or more, or 0 for no
+            rule. Each evaluation then solves the closed design too. Default: 0.0.
+        print_direction: The direction in which a printer builds the part: an axis such as "z" or
+            "-y", or a vector, in any units. Default: no limit on overhangs.
+        overhang: The most that a printed wall may lean from that direction, in degrees from 10 to
+            80. Default: 45.0.
+        mirror: Planes of symmetry, each by an axis and its coordinate in the mesh's units:
+            `{"x": 30.0}`. Default: none.
+        extrude: The direction along which the field does not change: an axis, or a vector in any
+            units. Default: none.
+        etching: The depth by which edges move into the solid, in the mesh's units, as a random
+            field or a distribution. Give a `radius` of three times its deviation or more.
+            Default: none.
+
+    Example:
+        >>> density = Field(start=0.4, lower=0, upper=1, radius=0.06, projection=True)
+        >>> density.sharpness
+        (1.0, 2.0, 4.0, 8.0, 20.0, 64.0, 256.0)
+        >>> source = Field(start=lambda x: x[0] * (1 - x[0]), on="vertices")
     """
 
     start: Profile = 0.0
@@ -178,7 +258,7 @@ class Field(Settings):
 
     @property
     def sharpness(self) -> tuple[float, ...]:
-        """That of the projection in each stage; nothing without one."""
+        """The sharpness of the projection in each stage; empty without a projection."""
         if isinstance(self.projection, tuple) and self.projection:
             return self.projection
         rules = (self.least_member, self.least_hole, self.print_direction, self.etching)
@@ -199,7 +279,18 @@ class Field(Settings):
 
 @dataclass(frozen=True)
 class Stages(Settings):
-    """An input that takes these values in turn along a run. The last is the true problem's."""
+    """An input of a `PDE` that takes several values in turn along a run: a continuation.
+
+    It leads the optimizer from an easy problem to the true one, as by raising a penalty. The stages
+    share the budget equally. Not collective.
+
+    Args:
+        values: One for each stage, in the units that the formulas give the input. The last is the
+            true problem's, and stays if the model has more stages.
+
+    Example:
+        >>> inputs = {"penalty": Stages((1, 2, 3))}
+    """
 
     values: tuple[Finite, ...]
 

@@ -50,31 +50,82 @@ _FINE_VERTICES = 8  # take as long as an unknown: the design is the fine one on 
 
 @dataclass(frozen=True, kw_only=True)
 class PDE(Model):
-    """Minimize `objective` while `residual` vanishes for all test functions.
+    """A model from your own equation: minimize `objective` while `residual` vanishes.
 
-    `residual`, `objective`, the `constraints` (at most 0), the `equalities` (0) and the `fields`
-    to draw are formulas: functions that return UFL. Their arguments are filled in by name, from
-    the `state`, the `design`, the `inputs`, and x, n, h, dx, ds, dS, integral and at. An output
-    is a form, or any expression in terms of `integral(form)` and `at(expression, point)`.
-    It may hold `eigenvalue(a, b, k)` of two forms in u_mode and the test function; if the outputs
-    need no state, there is no `residual`.
+    Gradients come from the discrete adjoint, which is derived for you.
 
-    A mesh may also be one of DOLFINx, alone or in a tuple with its tags; making the model is then
-    collective on its communicator.
+    The residual, the outputs and the `fields` are *formulas*: functions that return UFL. Their
+    arguments are filled in by name, from the `state`, the `design`, the `inputs`, and `x`, `n`,
+    `h`, `dx`, `ds`, `dS`, `integral` and `at`. An *output* is the objective or a constraint. It is
+    a form, or any expression in `integral(form)`, `at(expression, point)` and
+    `eigenvalue(a, b, k)`, where a and b are forms in `u_mode` and the test function.
 
-    `places` names parts of every mesh, each by a NumPy function of the coordinates or by a point.
-    `load_cases` names sets of further inputs, each of which is solved for: the objective is their
-    mean, and the constraints hold in each.
+    With a `duration`, formulas also get `t`, `dt`, and for an unknown u its rate `u_t` and its last
+    value `u_old`. Terms of an output that hold `dt` are summed over the steps, and the others count
+    at the end. `integral` and `at` take `times` at which to observe instead.
 
-    With a `duration` the state takes `steps` steps, and formulas also get t, dt, and for an
-    unknown u its rate u_t and its last value u_old. Terms of an output that hold dt are summed
-    over the steps; the others count at the end. `integral` and `at` take `times` at which to
-    observe instead. `scheme` is "euler" (backward, of first order) or "bdf2" (of second order).
+    Not collective, unless a mesh is one of DOLFINx: making the model is then collective on that
+    mesh's communicator.
 
-    `coarse_mesh` is one mesh or several, at a `coarse_cost` that by default follows their
-    unknowns. `quadrature` is the highest degree of integration. `matrix` is the most that the
-    linearized operator is taken for, `petsc_options` are for its KSP, and `newton` holds the
-    settings for a nonlinear residual.
+    Args:
+        mesh: The finest mesh, on which the design lives: a `MeshMaker`, a `Mesh`, a DOLFINx mesh
+            alone or in a tuple with its tags, or the `MeshData` of `dolfinx.io.gmsh`.
+        coarse_mesh: A coarser mesh of the same body, for cheap solves, or a tuple of them from fine
+            to coarse. Cell types may differ. Default: none.
+        state: The `Unknown` to solve for, or a tuple of them for a mixed problem. Default: a scalar
+            `u` of degree 1, with the test function `v`.
+        design: Names and their `Parameters`, `Field` or `Shape`. The design vector and `design.npy`
+            hold them in this order.
+        inputs: Names and their numbers, distributions, random fields, `Stages` or `Data`, in the
+            units that the formulas give them. Default: none.
+        places: Names for parts of every mesh: each a point in the mesh's units, or a NumPy function
+            of the coordinates that is true there. They work in `dirichlet`, `dx`, `ds`, `at` and
+            `fixed`. Default: none.
+        load_cases: Names of load cases, each with its values of some further inputs, in their own
+            units. Every evaluation solves all cases. The objective is their mean, and the
+            constraints hold in each. Default: one case.
+        residual: The formula of the weak form, which vanishes for all test functions.
+            Default: none, for outputs that need no state, as eigenvalues may not.
+        objective: The formula of the number to minimize.
+        constraints: Names and formulas of outputs that must be at most 0. Default: none.
+        equalities: Names and formulas of outputs that must be 0. Default: none.
+        constraint_tolerance: The violation that still counts as met, in each constraint's own
+            units. Default: 1e-4.
+        duration: The end time, in the units of time of the formulas. Default: a steady problem.
+        steps: The number of equal steps in time. Default: 1.
+        scheme: How `u_t` is taken: "euler" is backward Euler, of first order, and "bdf2" is of
+            second order. Default: "euler".
+        fields: Names and formulas of further fields to draw and to write to `fields.xdmf`. They are
+            taken at the cells' centres. Default: none.
+        coarse_cost: What a solve on each coarse mesh counts against the budget, in fine solves.
+            Default: (its unknowns + c) / (the fine ones + c). Here c stands for the work that does
+            not shrink: 300, or 2,000 with a `duration`, or an eighth of the fine vertices if that
+            is more.
+        quadrature: The cap on UFL's estimate of an integrand's degree. Default: twice the highest
+            degree of the unknowns, plus 2.
+        matrix: The most that the linearized operator is taken for: "general", "symmetric" or
+            "positive" definite. The first two skip the faster solvers. With "auto" each matrix is
+            tested. Default: "auto".
+        petsc_options: Options for PETSc's linear solver, without the dash: `{"pc_type": "lu"}`.
+            Default: the solver is chosen from the problem.
+        newton: The settings for a nonlinear residual. Default: `Newton()`.
+
+    Example:
+        >>> from ufl import dot, grad
+        >>> from pdeopt.meshes import Rectangle
+        >>> from pdeopt.models import Field, Unknown
+        >>> from pdeopt.uncertainty import LogNormal
+        >>> wall = PDE(
+        ...     mesh=Rectangle(cells=(32, 32)),
+        ...     coarse_mesh=Rectangle(cells=(8, 8)),
+        ...     state=Unknown(dirichlet={"left": 0.0}),
+        ...     design={"f": Field(lower=0.0)},
+        ...     inputs={"k": LogNormal(sigma=0.3)},
+        ...     residual=lambda u, v, f, k, dx: (k * dot(grad(u), grad(v)) - f * v) * dx,
+        ...     objective=lambda u, f, dx: ((u - 1) ** 2 + 1e-3 * f**2) * dx,
+        ... )
+        >>> [round(cost, 2) for cost in wall.costs]
+        [1.0, 0.27]
     """
 
     mesh: AnyMesh
@@ -157,11 +208,12 @@ class PDE(Model):
 
     @property
     def unknowns(self) -> tuple[Unknown, ...]:
-        """Those that are solved for, all real."""
+        """The unknowns that are solved for: a complex one stands as two real ones."""
         return real_unknowns(self.declared_unknowns)
 
     @property
     def declared_unknowns(self) -> tuple[Unknown, ...]:
+        """The `state`, always as a tuple."""
         return _several(self.state)
 
     @cached_property
@@ -171,6 +223,7 @@ class PDE(Model):
 
     @property
     def outputs(self) -> dict[str, Formula]:
+        """The formulas by name: the objective, the constraints, and then the equalities."""
         return {"objective": self.objective, **self.constraints, **self.equalities}
 
     @cached_property
@@ -184,7 +237,7 @@ class PDE(Model):
 
     @property
     def meshes(self) -> tuple[AnyMesh, ...]:
-        """From the finest down."""
+        """The meshes of all levels, from the finest down."""
         return (self.mesh, *_several(self.coarse_mesh or ()))
 
     @cached_property
@@ -196,7 +249,11 @@ class PDE(Model):
 
     @contextmanager
     def making_meshes(self) -> Iterator[None]:
-        """Meanwhile a periodic mesh gives no warning, if an unknown is periodic too."""
+        """A context in which a periodic mesh gives no warning, if an unknown is periodic too.
+
+        Returns:
+            The context manager.
+        """
         with warnings.catch_warnings():
             if any(unknown.periodic for unknown in self.unknowns):
                 warnings.filterwarnings("ignore", "the mesh has periodic sides")

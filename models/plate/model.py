@@ -29,16 +29,39 @@ _OVERHEAD = 600  # unknowns that take as long as the fixed part of an evaluation
 
 @dataclass(frozen=True)
 class Plate(Model):
-    """Minimize the largest stress plus `area_weight` (pi - A)^2, where A is the hole's area.
+    """A stretched plate with a hole: shape the hole so that the largest stress is least.
 
-    The plate is 20 x 20, and its hole has the radius
-    r = 1 + 0.15 sum_i (s_i sin(i phi) + c_i cos(i phi)) / sqrt(i) on [0, pi/2], mirrored in both
-    axes. A tension of size `load` acts at `direction` degrees from the x axis, and `ratio` times
-    as much across it. The stress is a p-norm round the rim, with p the `exponent`.
+    The objective is the stress plus `area_weight (pi - A)^2`, where A is the hole's area. The
+    stress is a p-norm round the rim. The plate is 20 x 20, and the hole has the radius
+    `1 + 0.15 sum_i (s_i sin(i phi) + c_i cos(i phi)) / sqrt(i)` on [0, pi/2], mirrored in both
+    axes. The design is (s_1, s_2, s_3, c_1, c_2, c_3). Not collective.
 
-    `cells` counts those round a quarter of the hole, and outward. `coarse_cells` is one such pair,
-    several or None. With `stress_limit` the objective is pi / A, and the constraint "stress" is
-    the stress less that limit. `coarse_cost` is that of each coarse level, in fine evaluations.
+    Args:
+        cells: The numbers of quadrilaterals round a quarter of the hole, which must be even, and
+            outward. The default has 10,250 unknowns. Default: (124, 40).
+        coarse_cells: The same for the low fidelity, a tuple of such pairs from fine to coarse, or
+            None for none. The default has 260 unknowns. Default: (12, 9).
+        load: The size of the tension, in units of stress: a number or a distribution. Its sign is
+            ignored, as under the paper's even power. Default: `Normal(1.0, 0.5)`.
+        ratio: The tension across the load, as a share of that along it: a number or a distribution.
+            Default: 0.0.
+        direction: The load's angle to the x axis, in degrees: a number or a distribution.
+            Default: 0.0.
+        area_weight: The price of a change in the hole's area, in the units of the load. Scale it
+            with the load. Default: 50.0.
+        exponent: The dimensionless p of the norm. `math.inf` gives the largest stress itself.
+            Default: 200.0.
+        stress_limit: A limit in the units of the load. With it the objective is pi / A, and the
+            constraint "stress" is the stress less the limit, met to within 0.025% of it.
+            Default: none.
+        coarse_cost: What a solve on each coarse level counts against the budget, in fine solves.
+            Default: (its unknowns + 600) / (the fine ones + 600), which is near the measured time.
+
+    Example:
+        >>> from pdeopt.uncertainty import Normal
+        >>> turned = Plate(cells=(32, 16), load=1.0, direction=Normal(0.0, 10.0))
+        >>> turned.levels
+        [(32, 16), (12, 9)]
     """
 
     cells: Cells = (124, 40)
@@ -85,7 +108,20 @@ class Plate(Model):
 
 
 def true_objective(design: Vector, ratio: float = 0.0, cells: tuple[int, int] = (248, 80)) -> float:
-    """The largest stress at unit load plus 50 (pi - A)^2, on a finer mesh and with no p-norm."""
+    """Judge a hole of the `Plate` on a fine mesh, with no p-norm. Not collective.
+
+    Args:
+        design: The six dimensionless coefficients of the hole.
+        ratio: The tension across the load, as a share of that along it. Default: 0.0.
+        cells: The numbers of cells round a quarter of the hole, and outward. Default: (248, 80).
+
+    Returns:
+        The largest stress at unit load, plus `50 (pi - A)^2`.
+
+    Example:
+        >>> round(true_objective([0.0] * 6, cells=(24, 16)))  # a circle triples the stress
+        3
+    """
     from mpi4py import MPI
 
     plate = Plate(cells, None, load=1.0, ratio=ratio, exponent=math.inf)

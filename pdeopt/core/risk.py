@@ -40,9 +40,11 @@ class Estimate:
 
 @dataclass(frozen=True)
 class RiskMeasure(Settings, ABC):
-    """What is minimized of the objective, or kept at most 0 of a constraint.
+    """The base of the rules that make one number of a random output.
 
-    Wherever values enter, NaN marks a failed sample, which is left out.
+    That number is minimized of the objective, and kept at most 0 of a constraint. Large values are
+    the bad ones. Wherever values enter, NaN marks a failed sample, which is left out. Not
+    collective.
     """
 
     @property
@@ -56,25 +58,51 @@ class RiskMeasure(Settings, ABC):
         return -math.inf, math.inf
 
     def require_samples(self, count: int, setting: str = "samples") -> None:
-        """Raise `InputError`, with the number needed, if `count` samples are too few."""
+        """Raise `InputError`, with the number needed, if the samples are too few.
+
+        Args:
+            count: Their number.
+            setting: What the message asks the user to raise. Default: "samples".
+        """
         require(
             count >= self.least_samples,
             f"{self} needs at least {self.least_samples} samples, not {count}. Raise {setting}.",
         )
 
     def as_constraint(self) -> RiskMeasure:
-        """A measure that is at most 0 for the same designs, and shows the way there."""
+        """Find the measure by which an optimizer should steer a constraint.
+
+        Returns:
+            One that is at most 0 for the same designs, and shows the way there.
+        """
         return self
 
     def estimate(self, values: Vector, block: int = 1) -> Estimate:
-        """The measure of the values, which come in independent blocks of `block`."""
+        """Estimate the measure from samples.
+
+        Args:
+            values: One for each sample, in the output's units.
+            block: How many neighbouring samples depend on each other, as a Sobol set's do.
+                Default: 1.
+
+        Returns:
+            The `value`, its `standard_error`, its 95% `interval` and the number of `samples`.
+        """
         value, parts = self.error_parts(values, block)
         good = _finite(values)
         error = max(math.sqrt(parts @ parts), self.least_error(good) if good.size > 1 else 0.0)
         return Estimate(value, error, good.size)
 
     def error_parts(self, values: Vector, block: int = 1) -> tuple[float, Vector]:
-        """The estimate, and each block's part of its error: their norm is the standard error."""
+        """Estimate the measure, and split its error among the blocks of samples.
+
+        Args:
+            values: One for each sample, in the output's units.
+            block: How many neighbouring samples depend on each other. Default: 1.
+
+        Returns:
+            The estimate, and each block's part of its error. Their norm is the standard error.
+        """
         good = np.isfinite(values)
         blocks = good.nonzero()[0] // block
         size = max(-(-len(values) // block), 1)
@@ -90,29 +118,55 @@ class RiskMeasure(Settings, ABC):
         return value, np.bincount(blocks, influence, size) * (correction / blocks.size)
 
     def least_error(self, values: Vector) -> float:
-        """The error that remains where the influences vanish, for two or more finite values."""
+        """Bound the standard error from below, for samples that show none to first order.
+
+        Args:
+            values: Two or more finite values, in the output's units.
+
+        Returns:
+            The error that remains where the influences vanish.
+        """
         return 0.0
 
     @abstractmethod
     def linearize(self, values: Vector) -> tuple[float, Vector]:
-        """The measure of finite values, and their influences, whose mean is 0."""
+        """Take the measure, and each sample's influence on it to first order.
+
+        Args:
+            values: Finite values, in the output's units.
+
+        Returns:
+            The measure, and the influences, whose mean is 0.
+        """
 
     @abstractmethod
     def smooth_value(self, values: Vector) -> float:
-        """The measure with its kinks rounded. `slopes(values, values)` is its exact gradient."""
+        """Take the measure with its kinks rounded.
+
+        Args:
+            values: One for each sample, in the output's units.
+
+        Returns:
+            The value whose exact gradient `slopes(values, values)` gives.
+        """
 
     @abstractmethod
     def slopes(self, values: Vector, reference: Vector) -> Vector:
-        """Factors s such that the mean of s * gradient estimates the measure's gradient.
+        """Weigh the samples' gradients, to get that of the measure.
 
-        `reference` holds other values of the same output, at or near the same design, from which
-        the measure takes its mean, deviation or threshold.
+        Args:
+            values: One for each sample, in the output's units.
+            reference: Other values in the same units, at or near the same design, from which the
+                measure takes its mean, deviation or threshold.
+
+        Returns:
+            Factors s such that the mean of `s * gradient` estimates the measure's gradient.
         """
 
 
 @dataclass(frozen=True)
 class MomentMeasure(RiskMeasure):
-    """A function of the mean and the variance."""
+    """A risk measure that is a function of the mean and the variance. Not collective."""
 
     @property
     def least_samples(self) -> int:
@@ -120,7 +174,15 @@ class MomentMeasure(RiskMeasure):
 
     @abstractmethod
     def of_moments(self, mean: float, variance: float) -> tuple[float, float, float]:
-        """The measure, and its derivatives by the mean and by the variance."""
+        """Take the measure from the moments.
+
+        Args:
+            mean: The mean, in the output's units.
+            variance: The variance, in those units squared.
+
+        Returns:
+            The measure, and its derivatives by the mean and by the variance.
+        """
 
     def linearize(self, values: Vector) -> tuple[float, Vector]:
         mean, variance, bessel = _moments(values)
@@ -148,7 +210,14 @@ class MomentMeasure(RiskMeasure):
 
 @dataclass(frozen=True)
 class Mean(MomentMeasure):
-    """The expected value."""
+    """The expected value: the risk measure of every output for which a case names no other.
+
+    Not collective.
+
+    Example:
+        >>> Mean().estimate(np.array([1.0, 3.0]))
+        Estimate(value=2.0, standard_error=1.0, samples=2)
+    """
 
     @property
     def least_samples(self) -> int:
@@ -160,7 +229,18 @@ class Mean(MomentMeasure):
 
 @dataclass(frozen=True)
 class Variance(MomentMeasure):
-    """The variance, less the `limit` that a constraint allows it."""
+    """The variance of an output, less a limit. It asks for a design that scatters little.
+
+    Not collective.
+
+    Args:
+        limit: The variance that a constraint allows, in the output's units squared. A constraint
+            needs one above 0. Default: 0.0.
+
+    Example:
+        >>> Variance(limit=0.5).estimate(np.array([1.0, 2.0, 3.0])).value
+        0.5
+    """
 
     limit: NonNegative = 0.0
 
@@ -178,7 +258,17 @@ class Variance(MomentMeasure):
 
 @dataclass(frozen=True)
 class MeanPlusDeviation(MomentMeasure):
-    """The mean plus `weight` (k) standard deviations."""
+    """The mean plus some standard deviations: a margin for scatter, in the output's own units.
+
+    Not collective.
+
+    Args:
+        weight: The number k of deviations, dimensionless. Default: 1.0.
+
+    Example:
+        >>> MeanPlusDeviation(2.0).estimate(np.array([1.0, 2.0, 3.0])).value
+        4.0
+    """
 
     weight: NonNegative = 1.0
 
@@ -189,7 +279,17 @@ class MeanPlusDeviation(MomentMeasure):
 
 @dataclass(frozen=True)
 class MeanPlusVariance(MomentMeasure):
-    """The mean plus `weight` (k) variances; k has the inverse units of the output."""
+    """The mean plus a multiple of the variance.
+
+    Not collective.
+
+    Args:
+        weight: The multiple k, in the inverse units of the output. Default: 1.0.
+
+    Example:
+        >>> MeanPlusVariance(0.5).estimate(np.array([0.0, 2.0, 4.0])).value
+        4.0
+    """
 
     weight: NonNegative = 1.0
 
@@ -199,8 +299,13 @@ class MeanPlusVariance(MomentMeasure):
 
 @dataclass(frozen=True, kw_only=True)
 class TailMeasure(RiskMeasure):
-    """A measure of the largest values. For gradients, the step at the tail's edge becomes a
-    logistic curve whose width is `smoothing` standard deviations of the output."""
+    """A risk measure of the largest values. Not collective.
+
+    Args:
+        smoothing: For gradients, the step at the tail's edge becomes a logistic curve of this
+            width, in units of the output's standard deviation. Reported values are never smoothed.
+            Default: 0.05.
+    """
 
     smoothing: Positive = 0.05
 
@@ -208,7 +313,16 @@ class TailMeasure(RiskMeasure):
     def rounded(
         self, values: Vector, reference: Vector, width: float
     ) -> tuple[float, Vector, float]:
-        """The reference's measure at this width, the values' slopes, and the slope by the width."""
+        """Take the measure with the tail's edge rounded.
+
+        Args:
+            values: Those whose slopes are wanted, in the output's units.
+            reference: Those that place the edge, in the same units.
+            width: That of the rounding, in the same units.
+
+        Returns:
+            The reference's measure, the values' slopes, and the slope by the width.
+        """
 
     def smooth_value(self, values: Vector) -> float:
         good = _finite(values)
@@ -227,7 +341,18 @@ class TailMeasure(RiskMeasure):
 
 @dataclass(frozen=True)
 class CVaR(TailMeasure):
-    """The mean of the worst 1 - `level` of outcomes: the least t + E[(f - t)+] / (1 - level)."""
+    """The conditional value at risk: the mean of the worst outcomes.
+
+    It is the least `t + E[(f - t)+] / (1 - level)` over t. Not collective.
+
+    Args:
+        level: The probability beta below the tail: 0.95 takes the mean of the worst 5%.
+            Default: 0.95.
+
+    Example:
+        >>> round(CVaR(0.9).estimate(np.arange(1.0, 101.0)).value, 9)  # the mean of 91 to 100
+        95.5
+    """
 
     level: Fraction = 0.95
 
@@ -259,9 +384,18 @@ class CVaR(TailMeasure):
 
 @dataclass(frozen=True)
 class Quantile(TailMeasure):
-    """The value that is not exceeded with probability `level`, less `limit`.
+    """The value that an output stays below with a given probability, less a limit.
 
-    On a constraint it is a chance constraint: the output is at most `limit` that often.
+    On a constraint it is a chance constraint: the output is at most `limit` that often. Not
+    collective.
+
+    Args:
+        level: The probability beta. Default: 0.95.
+        limit: What is subtracted, in the output's units. Default: 0.0.
+
+    Example:
+        >>> round(Quantile(0.9).estimate(np.arange(1.0, 100.0)).value, 9)
+        90.0
     """
 
     level: Fraction = 0.95
@@ -300,7 +434,19 @@ class Quantile(TailMeasure):
 
 @dataclass(frozen=True)
 class FailureProbability(TailMeasure):
-    """The probability that the output exceeds `threshold`, less the `limit` that it is allowed."""
+    """The probability that an output exceeds a threshold, less the probability that is allowed.
+
+    On a constraint, optimizers steer by the matching `Quantile`. Not collective.
+
+    Args:
+        limit: The probability that is allowed, below 1. A constraint needs one above 0.
+            Default: 0.0.
+        threshold: The value above which a sample fails, in the output's units. Default: 0.0.
+
+    Example:
+        >>> FailureProbability(threshold=75.0).estimate(np.arange(1.0, 101.0)).value
+        0.25
+    """
 
     limit: NonNegative = 0.0
     threshold: Finite = 0.0

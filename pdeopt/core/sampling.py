@@ -23,11 +23,24 @@ _LEAST_PROBABILITY = 1e-12  # keeps the normal numbers finite: within 7 deviatio
 
 @dataclass(frozen=True)
 class Stream:
-    """An endless list of samples, in blocks of `block` that are independent of each other.
+    """An endless list of samples, each of which depends on the stream and its own number alone.
 
-    Within a block the scheme spreads the samples evenly, so an honest standard error comes from
-    the blocks' means. Antithetic blocks are pairs. Streams of different purposes share no draw:
-    optimizers see "optimize", and results are judged on "judge".
+    Samples come in blocks that are independent of each other. Within a block the scheme spreads
+    them evenly, so an honest standard error comes from the blocks' means. Not collective.
+
+    Args:
+        seed: The run's seed. Default: 0.
+        purpose: Streams of different purposes share no draw. Optimizers see "optimize", results are
+            judged on "judge", and "method" serves an optimizer's own random choices.
+            Default: "optimize".
+        scheme: How a block is spread: "random", "antithetic", "sobol" or "lhs". Default: "random".
+        block: The number of samples in a block. It is always 1 for "random" and 2 for "antithetic".
+            Default: 1.
+
+    Example:
+        >>> first, second = Stream(seed=1, scheme="antithetic").normals(block=0, size=3)
+        >>> (first + second).tolist()
+        [0.0, 0.0, 0.0]
     """
 
     seed: int = 0
@@ -40,31 +53,68 @@ class Stream:
         object.__setattr__(self, "block", fixed.get(self.scheme, self.block))
 
     def rng(self, *key: int) -> np.random.Generator:
-        """A generator that depends on the seed, the purpose and the key alone."""
+        """Make a random generator.
+
+        Args:
+            key: Whole numbers that tell it from the stream's others.
+
+        Returns:
+            A generator that depends on the seed, the purpose and the key alone.
+        """
         spawn_key = (_PURPOSES[self.purpose], *key)
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=spawn_key))
 
     def normals(self, block: int, size: int) -> Matrix:
-        """The samples of one block as rows of `size` standard normal numbers; read only."""
+        """Draw the samples of one block.
+
+        Args:
+            block: The block's number, from 0.
+            size: How many standard normal numbers make a sample.
+
+        Returns:
+            The samples as rows. Do not change them: they are cached.
+        """
         return _block_of_normals(self, block, size)
 
 
 @dataclass(frozen=True)
 class Sample:
-    """One draw of all random inputs, the same at every fidelity."""
+    """One draw of all random inputs, the same at every fidelity and on every rank.
+
+    A solver finds it in its `Request`. Not collective.
+
+    Args:
+        number: Its place in the stream, from 0. Default: 0.
+        stream: The list that it belongs to. Default: `Stream()`.
+
+    Example:
+        >>> Sample(7).normals(3).tolist() == Sample(7).normals(3).tolist()
+        True
+    """
 
     number: int = 0
     stream: Stream = Stream()
 
     def normals(self, size: int) -> Vector:
-        """The sample as `size` standard normal numbers. Ask once, for all inputs together."""
+        """Draw the sample. Ask once, for all inputs together: each call starts anew.
+
+        Args:
+            size: How many numbers the inputs take.
+
+        Returns:
+            So many independent standard normal numbers.
+        """
         if size == 0:
             return np.zeros(0)
         block, row = divmod(self.number, self.stream.block)
         return self.stream.normals(block, size)[row].copy()
 
     def rng(self) -> np.random.Generator:
-        """A generator for a simulator that draws its own noise; no scheme spreads that."""
+        """Make a generator for a simulator that draws its own noise. No scheme spreads that.
+
+        Returns:
+            A generator that depends on the sample alone.
+        """
         return self.stream.rng(_OWN_NOISE, self.number)
 
 

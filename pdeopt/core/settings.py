@@ -12,6 +12,7 @@ from typing import Annotated, Any, Literal, Self, Union, get_args, get_origin
 
 import numpy as np
 
+from pdeopt.system.docstrings import inherit_arguments
 from pdeopt.system.errors import InputError, unknown
 
 
@@ -40,8 +41,12 @@ class Settings:
     """The base of every model, optimizer and other frozen dataclass that users fill in.
 
     A field that breaks its annotation raises `InputError`; a list given for a tuple becomes one.
-    Conditions between fields go in `validate`.
+    Conditions between fields go in `validate`. A docstring gains the `Args` of the base classes.
     """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        inherit_arguments(cls)
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         known = [field.name for field in fields(cls)]

@@ -13,11 +13,22 @@ _MOST_PROBABILITY = 1 - 1e-16  # just below 1, where a quantile may be infinite
 
 @dataclass(frozen=True)
 class Distribution(Settings, ABC):
-    """The common distributions, which spare the import of `scipy.stats` and can be `--set`."""
+    """The base of the common distributions, each a function of one standard normal number.
+
+    They can be changed by `--set`, and spare the import of `scipy.stats`. A distribution of
+    `scipy.stats` stands wherever one of these does. Not collective.
+    """
 
     @abstractmethod
     def at(self, normal: float) -> float:
-        """The value whose probability is that of the standard normal number."""
+        """Turn a standard normal number into a value of this distribution.
+
+        Args:
+            normal: The number, dimensionless. 0 gives the median.
+
+        Returns:
+            The value that has the same probability below it.
+        """
 
 
 @runtime_checkable
@@ -39,6 +50,19 @@ Scalar = Finite | Distribution | FrozenDistribution | RandomVariable
 
 @dataclass(frozen=True)
 class Uniform(Distribution):
+    """A random input that is equally likely anywhere between two values.
+
+    Not collective.
+
+    Args:
+        low: The least value, in the input's units. Default: 0.0.
+        high: The largest value, in the input's units. Default: 1.0.
+
+    Example:
+        >>> Uniform(1.0, 1.5).at(0.0)  # the median
+        1.25
+    """
+
     low: Finite = 0.0
     high: Finite = 1.0
 
@@ -51,6 +75,19 @@ class Uniform(Distribution):
 
 @dataclass(frozen=True)
 class Normal(Distribution):
+    """A random input with the normal distribution.
+
+    It can be negative: for a modulus or a conductivity take `LogNormal`. Not collective.
+
+    Args:
+        mean: The mean, in the input's units. Default: 0.0.
+        deviation: The standard deviation, in the input's units. Default: 1.0.
+
+    Example:
+        >>> Normal(100.0, 10.0).at(2.0)  # two deviations above the mean
+        120.0
+    """
+
     mean: Finite = 0.0
     deviation: NonNegative = 1.0
 
@@ -60,7 +97,20 @@ class Normal(Distribution):
 
 @dataclass(frozen=True)
 class LogNormal(Distribution):
-    """median * exp(sigma * z), for a standard normal z."""
+    """A positive random input: `median * exp(sigma * z)`, for a standard normal z.
+
+    Not collective.
+
+    Args:
+        median: The median, in the input's units. The mean is `exp(sigma^2 / 2)` times that.
+            Default: 1.0.
+        sigma: The standard deviation of the logarithm, dimensionless. A small one is about the
+            relative scatter. Default: 1.0.
+
+    Example:
+        >>> round(LogNormal(median=210.0, sigma=0.1).at(1.0), 1)
+        232.1
+    """
 
     median: Positive = 1.0
     sigma: NonNegative = 1.0

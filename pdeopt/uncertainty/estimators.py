@@ -45,30 +45,61 @@ class Estimates:
 
 @dataclass(frozen=True)
 class Estimator(Settings, ABC):
+    """The base of the rules that spend samples to estimate every output's risk measure.
+
+    Not collective: an estimator runs with the optimizer, and the evaluator deals out its solves.
+    """
+
     @property
     def shares_samples(self) -> bool:
         """Whether all designs see the same samples, so that their errors are nearly the same."""
         return False
 
     def check(self, problem: Problem) -> None:
-        """Raise `InputError` if this estimator cannot give the problem's risk measures."""
+        """Raise `InputError` if this estimator cannot give the problem's risk measures.
+
+        Args:
+            problem: What the optimizer knows of the case.
+        """
 
     @abstractmethod
     def cost(self, problem: Problem) -> float:
-        """The cost of the estimate at one design."""
+        """Tell what the estimate at one design costs.
+
+        Args:
+            problem: What the optimizer knows of the case.
+
+        Returns:
+            The cost, in fine solves.
+        """
 
     @abstractmethod
     def estimate(self, evaluator: Evaluator, designs: Matrix) -> Estimates:
-        """Estimate at each row of `designs`, in as few batches as possible."""
+        """Estimate every output's risk measure, in as few batches as possible.
+
+        Args:
+            evaluator: What solves the samples and counts their cost.
+            designs: One in each row, in the variables' units.
+
+        Returns:
+            `values` and standard `errors`, each (designs, 1 + constraints).
+        """
 
 
 @dataclass(frozen=True)
 class SamplingEstimator(Estimator):
     """An estimator that follows a plan: which samples are solved at which level.
 
-    Each design gets new samples, or with `common` always the same. `scheme` spreads them. Sobol
-    points and Latin hypercubes come in at least `blocks` independent blocks (by default 2 sqrt N),
-    whose scatter gives the error: fewer make the estimate better, and its error less sure.
+    Not collective.
+
+    Args:
+        common: Whether every design gets the same samples, which makes differences sharp. Otherwise
+            each gets new ones. Default: False.
+        scheme: How the samples are spread: "random", "antithetic" pairs, scrambled "sobol" points,
+            or "lhs" for Latin hypercubes. Default: "random".
+        blocks: The least number of independent Sobol sets or hypercubes. Their scatter gives the
+            error, widened by Student's factor. Fewer make the estimate better, and its error less
+            sure. Default: 2 sqrt(N), for N samples.
     """
 
     common: bool = field(default=False, kw_only=True)
@@ -77,13 +108,23 @@ class SamplingEstimator(Estimator):
 
     @abstractmethod
     def plan(self) -> list[Indices]:
-        """For each level from the finest, the places of its samples in the design's list."""
+        """Tell which samples are solved at which level.
+
+        Returns:
+            For each level from the finest, the places of its samples in the design's list.
+        """
 
     @abstractmethod
     def combine(self, risk: RiskMeasure, table: Matrix) -> tuple[float, Vector]:
-        """The estimate and the parts of its error, from one output's values (levels, places).
+        """Make one output's estimate from the solved plan.
 
-        The table holds NaN where nothing was solved, and at every level of a sample that failed.
+        Args:
+            risk: The output's measure.
+            table: Its values (levels, places), in its units. NaN stands where nothing was solved,
+                and at every level of a sample that failed.
+
+        Returns:
+            The estimate, and each block's part of its error.
         """
 
     @property
@@ -140,7 +181,15 @@ class SamplingEstimator(Estimator):
         return Estimates(values, np.zeros_like(values), batch.ok.astype(int))
 
     def solve(self, evaluator: Evaluator, designs: Matrix) -> Array:
-        """The plan's values (designs, outputs, levels, places), from one batch."""
+        """Solve the plan at some designs, in one batch.
+
+        Args:
+            evaluator: What solves the samples.
+            designs: One in each row, in the variables' units.
+
+        Returns:
+            The values, (designs, outputs, levels, places).
+        """
         plan, block = self.plan(), self.block
         places = np.concatenate(plan)
         levels = np.repeat(np.arange(len(plan)), [len(part) for part in plan])
@@ -163,7 +212,15 @@ class SamplingEstimator(Estimator):
         return tables
 
     def reduce(self, tables: Array, risks: Sequence[RiskMeasure]) -> Estimates:
-        """The estimates from the values that `solve` gives."""
+        """Make the estimates from solved plans.
+
+        Args:
+            tables: The values that `solve` gives, in the outputs' units.
+            risks: The measure of each output.
+
+        Returns:
+            The same as `estimate`.
+        """
         values, errors = np.empty((2, *tables.shape[:2]))
         parts = []
         for design, output in np.ndindex(values.shape):
@@ -181,7 +238,18 @@ class SamplingEstimator(Estimator):
 
 @dataclass(frozen=True)
 class MonteCarlo(SamplingEstimator):
-    """Samples at one `level`, by default the finest."""
+    """Estimates each risk measure from samples at one level.
+
+    Not collective.
+
+    Args:
+        samples: The number N of samples for each design. Default: 1.
+        level: The level at which they are solved; 0 is the finest. Default: 0.
+
+    Example:
+        >>> MonteCarlo(256, scheme="sobol").block  # 32 independent sets of 8 points
+        8
+    """
 
     samples: Count = 1
     level: Natural = field(default=0, kw_only=True)

@@ -19,12 +19,23 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class RandomField(Settings, ABC):
-    """A function of the Gaussian field z = sigma * sum_i sqrt(lambda_i) xi_i psi_i(x).
+    """An input that varies at random over the body, with one value for each cell.
 
-    The sum has `terms` standard normal numbers xi_i. With the offset d in units of `length` (one
-    number, or one for each axis) and r = |d|, the correlation is exp(-|d_1| - |d_2| - ...) for
-    "separable", exp(-r) for "exponential", exp(-r^2 / 2) for "gaussian", and for "matern"
-    Matern's of `smoothness` nu, which runs from exp(-r) at 1/2 towards exp(-r^2 / 2).
+    It is a function of the Gaussian field `z = sigma * sum_i sqrt(lambda_i) xi_i psi_i(x)`, a
+    truncated Karhunen-Loeve expansion in standard normal numbers xi_i. Not collective.
+
+    Args:
+        sigma: The standard deviation of z before truncation: in the input's units for a
+            `GaussianField`, and dimensionless for a `LogNormalField`. Default: 1.0.
+        length: The correlation length, in the mesh's units: one number, or one for each axis.
+            Default: 1.0.
+        terms: The number of xi_i. A run prints the share of the variance that they keep.
+            Default: 100.
+        covariance: How the correlation falls with the offset d, in correlation lengths, whose norm
+            is r. "separable" is `exp(-|d_1| - |d_2| - ...)`, "exponential" is `exp(-r)`, "gaussian"
+            is `exp(-r^2 / 2)`, and "matern" is Matern's. Default: "separable".
+        smoothness: Matern's dimensionless nu, at most 50. The correlation runs from the exponential
+            one at 1/2 towards the Gaussian one. Default: 1.5.
     """
 
     sigma: NonNegative = 1.0
@@ -42,10 +53,25 @@ class RandomField(Settings, ABC):
 
     @abstractmethod
     def transform(self, gaussian: Vector) -> Vector:
-        """The field's values from those of z."""
+        """Turn values of z into those of the field.
+
+        Args:
+            gaussian: Values of z, in the units of `sigma`.
+
+        Returns:
+            The field's values.
+        """
 
     def correlation(self, offsets: Array) -> Array:
-        """At offsets (..., dimension), in units of the correlation length."""
+        """The correlation of z between two points, before truncation.
+
+        Args:
+            offsets: From one point to the other, (..., dimension), in units of the correlation
+                length.
+
+        Returns:
+            A correlation for each offset.
+        """
         if self.covariance == "separable":
             return np.exp(-np.abs(offsets).sum(axis=-1))
         r = np.linalg.norm(offsets, axis=-1)
@@ -56,7 +82,15 @@ class RandomField(Settings, ABC):
         return _matern(r, self.smoothness)
 
     def expand(self, mesh: Mesh) -> Expansion:
-        """The expansion on a mesh. It needs no MPI, and gives the same modes on every rank."""
+        """Find the modes on a mesh. They are the same on every rank, without communication.
+
+        Args:
+            mesh: The mesh.
+
+        Returns:
+            The expansion. Its `values(normals)` gives a value for each cell from `terms` standard
+            normal numbers, and `variance_share` is the share of the variance that it keeps.
+        """
         from pdeopt.uncertainty.karhunen_loeve import leading_modes
 
         require(
@@ -74,7 +108,20 @@ class RandomField(Settings, ABC):
 
 @dataclass(frozen=True)
 class GaussianField(RandomField):
-    """mean + z."""
+    """A random field with normal values: `mean + z`.
+
+    z is a Gaussian field of mean 0, as a truncated Karhunen-Loeve expansion with one value for each
+    cell. Not collective.
+
+    Args:
+        mean: The mean, in the input's units. Default: 0.0.
+
+    Example:
+        >>> from pdeopt.meshes import Rectangle
+        >>> load = GaussianField(mean=5.0, sigma=0.5, length=0.3, terms=20)
+        >>> load.expand(Rectangle(cells=(8, 8)).make()).values(np.zeros(20))[:2].tolist()
+        [5.0, 5.0]
+    """
 
     mean: Finite = 0.0
 
@@ -84,7 +131,20 @@ class GaussianField(RandomField):
 
 @dataclass(frozen=True)
 class LogNormalField(RandomField):
-    """median * exp(z)."""
+    """A random field with positive values, for a modulus or a conductivity: `median * exp(z)`.
+
+    z is a Gaussian field of mean 0, as a truncated Karhunen-Loeve expansion with one value for each
+    cell. Not collective.
+
+    Args:
+        median: The median, in the input's units. Default: 1.0.
+
+    Example:
+        >>> from pdeopt.meshes import Rectangle
+        >>> modulus = LogNormalField(median=210.0, sigma=0.2, length=0.5, terms=20)
+        >>> round(modulus.expand(Rectangle().make()).variance_share, 1)
+        0.8
+    """
 
     median: Positive = 1.0
 

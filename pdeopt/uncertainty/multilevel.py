@@ -30,7 +30,14 @@ _ROUND_OFF = 1e-12  # of a share of the variance
 
 @dataclass(frozen=True)
 class LevelEstimator(SamplingEstimator):
-    """`samples` holds a number for each of the model's levels, from the finest; 0 skips one."""
+    """An estimator that uses several of the model's levels.
+
+    Not collective.
+
+    Args:
+        samples: The number of samples for each of the model's levels, from the finest; 0 skips a
+            coarse one. Default: (32, 320).
+    """
 
     samples: tuple[Natural, ...] = (32, 320)
 
@@ -60,10 +67,20 @@ class LevelEstimator(SamplingEstimator):
     def allocate(
         self, evaluator: Evaluator, design: Vector, budget: float, pilot: int | None = None
     ) -> SamplingEstimator:
-        """Solve `pilot` samples at every level, and plan the best use of the rest of the budget.
+        """Solve a pilot at every level, and plan the best use of the rest of a budget.
 
         The plan minimizes the sum of the outputs' squared errors, each relative to that of plain
-        Monte Carlo. It skips levels that do not pay, and is `MonteCarlo` if none does.
+        Monte Carlo.
+
+        Args:
+            evaluator: What solves the pilot.
+            design: Where, in the variables' units.
+            budget: The cost of the pilot and one estimate together, in fine solves.
+            pilot: The number of its samples. Default: a tenth of the budget, at most 100, and
+                enough for the measures.
+
+        Returns:
+            An estimator that skips the levels which do not pay, or `MonteCarlo` if none does.
         """
         problem, costs = evaluator.problem, np.array(evaluator.problem.costs)
         require_levels(problem, 2)
@@ -103,21 +120,45 @@ class LevelEstimator(SamplingEstimator):
 
     @abstractmethod
     def shares(self, covariances: Array, costs: Vector) -> tuple[Vector, Vector]:
-        """v and c, such that n samples have the variance sum(v / n) and cost sum(c n).
+        """Model the variance and the cost of a plan.
 
-        `covariances` (outputs, levels, levels) are relative to the finest level's variance.
+        Args:
+            covariances: Between the levels, (outputs, levels, levels), relative to the finest
+                level's variance.
+            costs: Of a solve at each level, in fine solves.
+
+        Returns:
+            v and c, such that n samples have the variance `sum(v / n)` and cost `sum(c n)`.
         """
 
     def allows(self, shares: Vector, counts: Indices) -> bool:
+        """Tell whether the estimator can follow a plan.
+
+        Args:
+            shares: The relative variances v of `shares`.
+            counts: The number of samples for each level.
+
+        Returns:
+            Whether it can.
+        """
         return True
 
 
 @dataclass(frozen=True)
 class Multifidelity(LevelEstimator):
-    """Control variates on nested samples: R_0(N_0) + sum of a_l (R_l(N_l) - R_l(N_(l-1))).
+    """Estimates with coarse solves as control variates, on nested samples.
 
-    Level l solves the first N_l = `samples[l]` of one list. The weight a_l is fitted to the
-    samples, so a coarse model may be biased, scaled, or of no use at all.
+    With R_l(N) the measure of N samples at level l, the estimate is
+    `R_0(N_0) + sum_l a_l (R_l(N_l) - R_l(N_(l-1)))`. The weights a_l are fitted to the samples, so
+    a coarse model may be biased, scaled, or of no use at all. Not collective.
+
+    Args:
+        samples: N_l for each level, growing from the finest; 0 skips a coarse one. Level l solves
+            the first N_l samples of one list. Default: (32, 320).
+
+    Example:
+        >>> [len(places) for places in Multifidelity((20, 200)).plan()]
+        [20, 200]
     """
 
     def validate(self) -> None:
@@ -165,10 +206,19 @@ class Multifidelity(LevelEstimator):
 
 @dataclass(frozen=True)
 class Multilevel(LevelEstimator):
-    """A telescoping sum: the coarsest level's R, plus R_l - R_(l+1) for each finer level l.
+    """Estimates by a telescoping sum over the levels: multilevel Monte Carlo.
 
-    Term l has `samples[l]` samples of its own. No weight is fitted, so the estimates of a mean, a
-    variance and their sums are unbiased, but the levels must agree in scale to gain anything.
+    With R_l the measure at level l, the estimate is the coarsest R, plus `R_l - R_(l+1)` for each
+    finer l. No weight is fitted, so the estimates of a mean, a variance and their sums are
+    unbiased. But the levels must agree in scale to gain anything. Not collective.
+
+    Args:
+        samples: The number of samples that each level's term has to itself, from the finest; 0
+            skips a coarse level. Default: (32, 320).
+
+    Example:
+        >>> [len(places) for places in Multilevel((20, 200)).plan()]  # solves at each level
+        [20, 220]
     """
 
     def plan(self) -> list[Indices]:

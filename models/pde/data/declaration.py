@@ -20,28 +20,40 @@ XDMF = (".xdmf", ".xmf")
 class Data(Settings):
     """Given values in space or time: an input, a boundary or initial value, or a field's start.
 
-    In formulas it is a function on the mesh, or a constant if it depends on the time alone.
-    Several values at each point make a vector. A series in time has the attribute `times`.
+    In formulas it is a function on the mesh, or a constant if it depends on the time alone. Several
+    values at each point make a vector. A series in time has the attribute `times`. No unit is
+    converted. Not collective, unless the source is a DOLFINx function: copying that is collective
+    on its mesh.
 
     Args:
-        source: A NumPy function of `x`, `t` or both; an array; or the path of a text table, a .npy
-            file, an image or an XDMF file. A relative path starts at the working folder, or else
-            beside the case file. An array or a .npy file has a row for each cell or vertex of the
-            finest mesh, unless `axes` or `box` says otherwise. A DOLFINx function is copied as a
-            table, which is collective on its mesh.
-        axes: What the leading columns of a table are, such as "xy", "t" or "txy"; "_" skips one. By
-            default those that the header calls x, y, z and t, or else the mesh's coordinates.
-        values: The columns of a table to take, by their headings or by their numbers from 0; or
-            the name of a field in an XDMF file. By default all that are no coordinates.
-        box: The lowest and highest coordinate along each axis of a grid of values (nx, ny, ...),
-            or of an image. An image by default spans the mesh.
-        times: The times along the first axis of an array.
-        on: Whether the data become one value for each cell, or a continuous function. By default
-            images and values of cells are cellwise. A grid that is `on` cells has a value for each
-            of its own cells, and otherwise for each of its vertices.
-        shades: The values that black and white stand for in an image.
-        where: The part of the mesh that the data must cover. By default the whole body.
-        outside: The value where the data do not reach, or "nearest". By default that is refused.
+        source: A NumPy function of `x`, `t` or both; an array; a DOLFINx function; or the path of a
+            text table, a .npy file, an image or an XDMF file. A relative path starts at the working
+            folder, or else beside the case file. An array or a .npy file has a row for each cell or
+            vertex of the finest mesh, unless `axes` or `box` says otherwise.
+        axes: What the leading columns of a table are, whatever its header says: "xy", "t" or "txy".
+            `_` skips a column, and "y" alone is a profile that holds at every x. Default: the
+            columns that the header calls x, y, z and t, or else the mesh's coordinates.
+        values: The columns of a table to take, by their headings or by their numbers from 0; or the
+            name of a field in an XDMF file. Default: all that are no coordinates.
+        box: The lowest and the highest coordinate along each axis of a grid of values (nx, ny, ...)
+            or of an image, in the mesh's units. Default: an array is no grid, and an image spans
+            the mesh.
+        times: The times along the first axis of an array, in the units of `duration`. Default: the
+            array is no series.
+        on: "cells" for one value in each cell, "vertices" for a continuous function. A grid that is
+            on cells has a value for each of its own cells, and otherwise for each of its vertices.
+            Default: images and values of cells are cellwise, and the rest continuous.
+        shades: The values that black and white stand for in an image, in the data's units.
+            Default: (0.0, 1.0).
+        where: The name of the part of the mesh that the data must cover. Default: the whole body,
+            or for a boundary value its own boundary.
+        outside: The value where the data do not reach, in their units, or "nearest" to continue
+            those on their edge. Default: such data are refused.
+
+    Example:
+        >>> seen = Data("temperatures.csv", axes="xy", values="T")
+        >>> ramp = Data([[0.0, 20.0], [60.0, 180.0]], axes="t")
+        >>> sketch = Data("sketch.png", shades=(1, 0))  # black is solid
     """
 
     source: Any
@@ -93,7 +105,11 @@ class Data(Settings):
         return find_file(self.source) if isinstance(self.source, str) else None
 
     def data_files(self) -> list[Path]:
-        """What a run folder keeps, and a resumed run must find unchanged."""
+        """The files that a run folder keeps, and that a resumed run must find unchanged.
+
+        Returns:
+            The source, if it is a file, and those that hold an XDMF file's arrays.
+        """
         if (path := self.path) is None or not path.is_file():
             return []
         if path.suffix.lower() not in XDMF:
