@@ -127,7 +127,8 @@ class Iterates:
         slow = self.count >= PATIENCE and np.mean(self.falls) <= tolerance * offered
         if change > tolerance and not slow:
             return None
-        if not offered and is_density(problem.space):
+        # Solid beside void has no slope only if a sharp projection has settled every cell.
+        if not offered and is_density(problem.space) and np.ptp(self.previous) < 0.5:
             return Ending(1.0, _NO_SLOPE)
         optimality = self.optimality(problem, strict)
         if self.overdue >= PATIENCE and self._violation_stays(problem, tolerance):
