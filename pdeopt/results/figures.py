@@ -33,6 +33,7 @@ _STYLE: Any = {
     "legend.frameon": False,
 }
 _PART, _SURFACE = "#1f4f7a", np.array([0.55, 0.75, 0.95])
+_OUTSIDE = "#e3ebf4"  # tells what is not meshed from a density's void, which is white
 _LIGHT = np.array([-0.36, 0.48, 0.8])
 _EYES = ((-0.6, 0.45), (2.5, -0.45))  # radians about y, and then about x
 _WIDE = 1.9  # a field this much wider than high gets a row of its own
@@ -153,6 +154,7 @@ def _draw_field(axes: Axes, field: Raster | Polygons) -> Any:
         corners: Any = field.points[field.corners]
         mapped = PolyCollection(corners, array=field.values, antialiased=False, linewidths=0)
         axes.add_collection(mapped)
+        axes.set_facecolor(_OUTSIDE)
         axes.axis(_extent(field))
     mapped.set(cmap=field.colors, clim=field.limits or (None, None))
     return mapped

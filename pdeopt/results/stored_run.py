@@ -18,13 +18,13 @@ class Record(dict[str, Any]):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class StoredRun:
-    """The data of a `Result`, which explains them. Reports are written from these.
+    """The data of a `Result`, which explains them. Not collective.
 
     Args:
         folder: The run folder.
         summary: Its `summary.json`, whose entries are attributes and items of this object too.
-        design: The model's flat design vector.
-        history: The columns of `history.csv`, by name.
+        design: The model's flat design vector, in the units of its variables.
+        history: The columns of `history.csv` by name, each in its own units.
     """
 
     folder: Path
