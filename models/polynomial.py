@@ -24,10 +24,29 @@ _ORDER_KEY = 99  # keeps the order of the measurements apart from a stream's oth
 
 @dataclass(frozen=True)
 class Polynomial(Model):
-    """Example I of the bi-fidelity paper: fit the coefficients to noisy measurements on [-1, 1].
+    """Fit a polynomial to noisy measurements on [-1, 1]: the smallest model with two fidelities.
 
-    A sample is one measurement, and its value the squared residual. The low fidelity replaces the
-    true polynomial by its second-order Taylor series about the nearest multiple of `spacing`.
+    Example I of the bi-fidelity paper. A sample is one measurement, and its value the squared
+    residual. The low fidelity replaces the true polynomial by a second-order Taylor series. Not
+    collective.
+
+    Args:
+        coefficients: Those of the true polynomial, dimensionless, from the constant up.
+            Default: (2.0, 5.0, 1.75, 5.0, 6.5).
+        start: The first guess of them, dimensionless. Its length sets the degree of the fit.
+            Default: (1.5, 4.0, 1.0, 4.0, 5.0).
+        measurements: Their number. Each run of so many samples visits all of them. Default: 1000.
+        noise: Their standard deviation, dimensionless. Default: 0.5.
+        spacing: The low fidelity expands about the nearest multiple of this, in the units of x.
+            Default: 0.25.
+        low_cost: What a low-fidelity evaluation counts against the budget, in fine solves.
+            Default: 0.1.
+        data_seed: What fixes the measurements. Default: 0.
+
+    Example:
+        >>> x, high, low = Polynomial(coefficients=(1.0, 2.0), noise=0.0).data()
+        >>> np.allclose(high, 1 + 2 * x)
+        True
     """
 
     coefficients: tuple[Finite, ...] = (2.0, 5.0, 1.75, 5.0, 6.5)
@@ -46,7 +65,11 @@ class Polynomial(Model):
         require(self.coefficients and self.start, "Polynomial: coefficients or start is empty.")
 
     def data(self) -> tuple[Vector, Vector, Vector]:
-        """The points x, and the measurements there at high and at low fidelity."""
+        """Draw the measurements.
+
+        Returns:
+            The points x, and the measurements there at high and at low fidelity.
+        """
         rng = np.random.default_rng(self.data_seed)
         x = rng.uniform(-1, 1, self.measurements)
         errors = self.noise * rng.standard_normal(self.measurements)

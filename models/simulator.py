@@ -23,13 +23,39 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Simulator(Model):
-    """`function(design, **inputs)` returns the objective, or it and then the constraints.
+    """Any Python function as a model. Its calls are dealt out over the ranks, one rank to a call.
 
-    With `gradient` it returns a pair: those values, and their gradients as rows. Each of `inputs`
-    is a number or a distribution. A function with a parameter `rng` gets a generator seeded by the
-    sample; one with `need_gradient` is told whether it may return None for the gradients. Set
-    `noisy` if it has noise of its own. `low_function` is a cheaper model of the same form, at
-    `low_cost` of the price.
+    Not collective. See docs/models/simulator.md.
+
+    Args:
+        function: Called as `function(design, **inputs)`, it returns the objective, or that and then
+            the constraints. With a parameter `rng` it gets a NumPy generator seeded by the sample.
+            With a parameter `need_gradient` it is told whether the gradients are wanted, and may
+            else return None for them.
+        start: The first design, in the variables' units.
+        lower: The lower bounds, in the same units: one number, or one for each variable. Equal
+            bounds fix a variable. Default: none.
+        upper: The upper bounds, in the same units. Default: none.
+        constraints: For each output after the objective, a `Constraint`, or the name of one that
+            must be at most 0. A name alone gets the tolerance 1e-6, kept between 1e-10 and 1e-4 of
+            the output's size. Finding that size takes two calls near the start on each rank,
+            outside the budget. Default: none.
+        inputs: Names and their numbers or distributions, those of `scipy.stats` too, in the units
+            that the function takes. A sample draws each once. Default: none.
+        gradient: Whether the function returns a pair: the values, and their gradients as rows.
+            Default: False.
+        noisy: Whether the function has noise that its arguments do not fix. Default: False.
+        low_function: A cheaper model of the same form. Default: none.
+        low_cost: What a call of that costs, as a share of one of `function`. Default: 0.1.
+
+    Example:
+        >>> from pdeopt.uncertainty import Normal
+        >>> def cantilever(design, load):
+        ...     width, height = design
+        ...     return width * height, 6 * load / (width * height**2) - 1
+        >>> model = Simulator(
+        ...     cantilever, (2.0, 3.0), 0.5, 4.0, ("stress",), inputs={"load": Normal(2.0, 0.1)}
+        ... )
     """
 
     function: Callable[..., Any]

@@ -39,13 +39,27 @@ _SPEED_OF_SOUND = 295.4
 
 @dataclass(frozen=True)
 class Wing(Model):
-    """The Common Research Model's wing with a fixed tail, in cruise; the objective is fuel in kg.
+    """An airliner's wing in cruise, on OpenAeroStruct: minimize the fuel, in kg.
 
-    The design is the twist (degrees) and the spar's wall (m), each at tip and root, then the taper
-    and chord ratios. The constraints are the largest stress over the allowed one, less 1; the
-    largest excess of the wall over the spar's radius (m); and 1 - lift / weight = 0, to within
-    `lift_tolerance`. `mach`, `distance` (m) and `empty_mass` (kg, without fuel and spars) may be
-    random. `panels` counts those of a half span. `gradient` turns on OpenAeroStruct's adjoint.
+    It is the Common Research Model's wing, with a fixed tail. The design is the twist (degrees) and
+    the spar's wall (m), each at tip and root, then the taper and chord ratios. The constraints are
+    the largest stress over the allowed one, less 1; the largest excess of the wall over the spar's
+    radius (m); and `1 - lift / weight = 0`. Not collective. See docs/models/simulator.md.
+
+    Args:
+        mach: The Mach number, dimensionless: a number or a distribution. Default: 0.84.
+        distance: The range, in metres: a number or a distribution. Default: 11.165e6.
+        empty_mass: The mass without fuel and spars, in kilograms: a number or a distribution.
+            Default: 1.2e5.
+        panels: The number of panels on a half span, at least 2. Default: 3.
+        lift_tolerance: By how much the lift may miss the weight, as a share of the weight.
+            Default: 0.01.
+        gradient: Whether to turn on OpenAeroStruct's adjoint, for the gradient methods.
+            Default: False.
+
+    Example:
+        >>> from pdeopt.uncertainty import Normal
+        >>> wing = Wing(mach=Normal(0.84, 0.01), gradient=True)
     """
 
     mach: Scalar = 0.84

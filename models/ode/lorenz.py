@@ -23,11 +23,26 @@ def distance(u: Any, target: Any) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class Lorenz(Averaging):
-    """The mean of (z - target)^2 / 2 on the Lorenz attractor, from a random initial state.
+    """Minimize the mean of `(z - target)^2 / 2` on the Lorenz attractor, from a random state.
 
-    `design` is any of "sigma", "rho" and "beta"; the others may be distributions. Unless `bounds`
-    says otherwise, sigma lies in [8, 14], rho in [25, 50] and beta in [2, 3], each widened to hold
-    its start. See `Averaging` for the horizon, the time step and the adjoints.
+    A parameter of the design starts at its value here. The others may be distributions. Not
+    collective. See docs/models/lorenz.md.
+
+    Args:
+        design: Which of "sigma", "rho" and "beta" to optimize: one, or a tuple in the order of the
+            design vector. Default: "rho".
+        sigma: The dimensionless Prandtl number. Default: 10.0.
+        rho: The dimensionless Rayleigh number. Default: 28.0.
+        beta: The dimensionless factor of shape. Default: `8 / 3`.
+        target: The dimensionless height that z should keep. Default: 35.0.
+        initial: The dimensionless x, y and z at the start, each a number or a distribution.
+            Default: normal about (0, 0, 25), with the deviation 8.
+        bounds: Names of parameters and their dimensionless (lower, upper). Default: sigma in [8,
+            14], rho in [25, 50] and beta in [2, 3], each widened to hold its start.
+
+    Example:
+        >>> Lorenz(design=("rho", "beta"), horizon=200).design_names
+        ('rho', 'beta')
     """
 
     design: tuple[str, ...] | str = "rho"

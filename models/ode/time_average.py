@@ -52,15 +52,29 @@ class Equations(Settings):
 
 @dataclass(frozen=True, kw_only=True)
 class Averaging(Model):
-    """The settings that all time averages share.
+    """The base of the models that average along the solution of an ODE.
 
-    The outputs are averaged over `horizon` (T), after `spin_up`, by Runge-Kutta steps of
-    `time_step`. `design` names the parameters to optimize, within `bounds`. Each of `constraints`
-    is a function like the integrand, whose average must be at most 0.
+    The low fidelity takes longer steps, and the ensemble adjoint, or the exact one if the high
+    fidelity does. Not collective. See docs/models/lorenz.md.
 
-    `adjoint` gives the gradients at high fidelity; `damping` regularizes shadowing. The low
-    fidelity takes steps `coarsening` times as long, and the ensemble adjoint over windows of
-    length `window` (or the exact one, if the high fidelity does).
+    Args:
+        design: The name of the parameter to optimize, or several: the design vector holds them in
+            that order.
+        bounds: Names of parameters and their (lower, upper), in their own units. Default: none.
+        constraints: Names and functions like the integrand, whose averages must be at most 0. Their
+            tolerances follow their sizes, as for a `Simulator`. Default: none.
+        horizon: The time T that is averaged, in the equations' units of time. Default: 400.0.
+        spin_up: The time that is dropped before it, in the same units. Default: 20.0.
+        time_step: That of the classical Runge-Kutta method, which also integrates the outputs, in
+            the same units. Default: 0.01.
+        adjoint: What gives the gradient at high fidelity. "shadowing" and "ensemble" survive chaos.
+            "exact" is the gradient of the computed average, which does not. Default: "shadowing".
+        damping: The dimensionless weight that regularizes shadowing; 0 gives the plain method.
+            Default: 2e-5.
+        window: The length of the ensemble adjoint's windows, in units of time: about half the time
+            in which errors grow e-fold. Default: 0.5.
+        coarsening: The factor by which the low fidelity's time step is longer, at least 1.
+            Default: 3.0.
     """
 
     design: tuple[str, ...] | str
@@ -76,10 +90,12 @@ class Averaging(Model):
 
     @property
     @abstractmethod
-    def equations(self) -> Equations: ...
+    def equations(self) -> Equations:
+        """The right-hand side, the integrand, the initial state, and the parameters with bounds."""
 
     @property
     def design_names(self) -> tuple[str, ...]:
+        """The `design`, always as a tuple."""
         return (self.design,) if isinstance(self.design, str) else self.design
 
     def validate(self) -> None:
@@ -141,12 +157,30 @@ class Averaging(Model):
 
 @dataclass(frozen=True, kw_only=True)
 class TimeAverage(Averaging):
-    """The time average of `integrand(u, ...)` along du/dt = `rhs(u, ...)`.
+    """Minimize the time average of `integrand(u, ...)` along `du/dt = rhs(u, ...)`.
 
-    Both get the state, and by name those `parameters` that they ask for. They are plain NumPy
-    formulas, which are traced, differentiated and compiled. Each entry of `initial`, and each
-    parameter outside the design, is a number or a distribution. `state_names` label the pictures.
-    See `Averaging` for the other settings.
+    Both functions get the state, and by name those `parameters` that they ask for. They are plain
+    NumPy formulas, which are traced, differentiated and compiled. Not collective. See
+    docs/models/lorenz.md.
+
+    Args:
+        rhs: Returns the rate of change of each state.
+        integrand: Returns the number to average.
+        initial: For each state a number or a distribution, in its own units.
+        parameters: Names and their values, in their own units. Those of the design start there, and
+            the others may be distributions.
+        state_names: What the pictures call the states. Default: u[0], u[1] and so on.
+
+    Example:
+        >>> from pdeopt.uncertainty import Normal
+        >>> van_der_pol = TimeAverage(
+        ...     rhs=lambda u, mu: [u[1], mu * (1 - u[0] ** 2) * u[1] - u[0]],
+        ...     integrand=lambda u, mu: (u[1] ** 2 - 2) ** 2 - 8 * mu,
+        ...     initial=(Normal(2.0, 0.1), 0.0),
+        ...     parameters={"mu": 0.5},
+        ...     design="mu",
+        ...     bounds={"mu": (0.1, 3.0)},
+        ... )
     """
 
     rhs: Callable[..., Any]

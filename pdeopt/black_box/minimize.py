@@ -64,14 +64,46 @@ def minimize(
     tol: float | None = None,
     callback: Callable[..., Any] | None = None,
 ) -> OptimizeResult:
-    """Minimize `fun(x, *args)`, or its mean if it is noisy, with at most `budget` calls.
+    """Minimize a plain function, or its mean if it is noisy, in the manner of SciPy.
 
-    `jac`, `bounds`, `constraints`, `tol` and `callback` are as in `scipy.optimize.minimize`.
-    `noise` is the standard deviation of the values, if known. `options` holds the optimizer's
-    settings, and may hold `maxiter`, `maxfev`, `constraint_tolerance` and `disp`.
+    It runs in the calling process, with no launcher and no run folder. Not collective. See
+    docs/minimize.md.
 
-    Beside SciPy's fields the result has `maxcv`, `nfail` (failed calls), `standard_error` (of
-    `fun`) and `method`. A spent budget is a success; a stall or an infeasible end is not.
+    Args:
+        fun: Called as `fun(x, *args)`, it returns one number.
+        x0: The start, in the variables' units. One outside the bounds is moved inside.
+        method: A name from `pdeopt list`, an optimizer such as `SAM(batch=8)`, or its class. It
+            must need only one fidelity. Default: "auto".
+        jac: True if `fun` returns the value and the gradient, or a function that gives the
+            gradient. `fun` is never differenced. Default: no gradient, which suits `auto`, `stars`,
+            `active-stars`, `kg`, `active-kg` and `snowpac`.
+        bounds: SciPy's `Bounds`, or a pair for each variable with None or 1e20 for no bound. No
+            call leaves them. Default: none.
+        constraints: One or several of SciPy's dicts, where "ineq" means `fun(x) >= 0`,
+            `LinearConstraint` or `NonlinearConstraint`. They may be vector-valued, and equalities
+            too. Default: none.
+        budget: The most calls of `fun`, everything included. Default: the optimizer's.
+        seed: What fixes the optimizer's own random choices. Default: 0.
+        noise: The standard deviation of the values, in their units. Default: the methods that need
+            it estimate it.
+        options: The optimizer's settings, and `maxiter`, `maxfev`, `constraint_tolerance` and
+            `disp`. Default: none.
+        args: Further arguments of `fun` and `jac`. Default: none.
+        tol: The optimizer's `tolerance`, if it has one, in that setting's units. Default: the
+            optimizer's.
+        callback: Called as `callback(x)` or `callback(intermediate_result)` after each iteration.
+            `StopIteration` ends the run. Default: none.
+
+    Returns:
+        SciPy's `OptimizeResult`. Beside the usual fields it has `maxcv` (the largest violation),
+        `nfail` (failed calls), `standard_error` (of `fun`) and `method`. A spent budget is a
+        success; a stall or an infeasible end is not.
+
+    Example:
+        >>> from scipy.optimize import rosen, rosen_der
+        >>> disc = {"type": "ineq", "fun": lambda x: 1 - x @ x}
+        >>> minimize(rosen, [-1.2, 1.0], jac=rosen_der, constraints=disc).x.round(3)
+        array([0.786, 0.618])
     """
     require(callable(fun), f"fun must be a function, not {fun!r:.80}.")
     require(callback is None or callable(callback), "callback must be a function.")

@@ -19,8 +19,13 @@ _LAYER_DIGITS = 9  # coordinates equal to so many digits lie in one layer
 class Basis(Settings, ABC):
     """A few smooth functions over a design field, for methods that take few variables.
 
-    The design is the start plus a sum of the functions, clipped to its bounds. Each coefficient
-    lies in [-1, 1], and at 1 moves the field by `reach` times its range.
+    The design is the start plus a sum of the functions, clipped to its bounds. The optimizer sees
+    their coefficients, each in [-1, 1]. Fixed cells stay fixed. Not collective.
+
+    Args:
+        terms: The number of functions, at most 200. Default: 12.
+        reach: How far a coefficient of 1 moves the field at most, as a share of its range.
+            Default: 0.5.
     """
 
     terms: Count = 12
@@ -28,12 +33,29 @@ class Basis(Settings, ABC):
 
     @abstractmethod
     def functions(self, points: Matrix, sides: Vector) -> Matrix:
-        """Values (points, terms) at points of the unit box, whose true sides are given."""
+        """Evaluate the functions.
+
+        Args:
+            points: Dimensionless coordinates in the unit box, one point in each row.
+            sides: The true sides of that box, in the mesh's units.
+
+        Returns:
+            The values, (points, terms).
+        """
 
 
 @dataclass(frozen=True)
 class CosineBasis(Basis):
-    """The products of cosines with the longest waves, beginning with the constant."""
+    """Gives a design field few variables: the products of cosines with the longest waves.
+
+    They span the field's bounding box, and begin with the constant. The design is the start plus
+    their sum, with coefficients in [-1, 1], clipped to its bounds. Not collective.
+
+    Example:
+        >>> from pdeopt import Case
+        >>> from pdeopt.models import Beam
+        >>> case = Case(Beam(), "kg", basis=CosineBasis(terms=8))
+    """
 
     def functions(self, points: Matrix, sides: Vector) -> Matrix:
         waves: list[tuple[int, ...]] = [()]
@@ -48,7 +70,16 @@ class CosineBasis(Basis):
 
 @dataclass(frozen=True)
 class RadialBasis(Basis):
-    """Gaussian bumps that sum to one, on evenly spread centres."""
+    """Gives a design field few variables: Gaussian bumps that sum to one.
+
+    Their centres are spread evenly over the field, which suits a body that is no box. The design is
+    the start plus their sum, with coefficients in [-1, 1], clipped to its bounds. Not collective.
+
+    Example:
+        >>> from pdeopt import Case
+        >>> from pdeopt.models import Beam
+        >>> case = Case(Beam(), "snowpac", basis=RadialBasis(terms=10, reach=0.3))
+    """
 
     def functions(self, points: Matrix, sides: Vector) -> Matrix:
         points = points * sides

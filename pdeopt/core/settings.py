@@ -40,8 +40,9 @@ _REFUSED = object()
 class Settings:
     """The base of every model, optimizer and other frozen dataclass that users fill in.
 
-    A field that breaks its annotation raises `InputError`; a list given for a tuple becomes one.
-    Conditions between fields go in `validate`. A docstring gains the `Args` of the base classes.
+    A field that breaks its annotation raises `InputError`, and a list given for a tuple becomes
+    one. Conditions between fields go in `validate`. A subclass's docstring gains the arguments that
+    its bases explain, so `help` shows them all. Not collective.
     """
 
     def __init_subclass__(cls, **options: Any) -> None:

@@ -71,19 +71,30 @@ def taylor_test(
 ) -> TaylorTest:
     """Test a gradient against the function's values along one direction.
 
+    A right gradient leaves a remainder that falls as the square of the step. `pdeopt check` does
+    this for a case. Not collective, unless the function is.
+
     Args:
-        function: Returns one number for a point.
-        point: Where the gradient was taken.
-        gradient: The gradient to test.
-        direction: The test moves from `point` by multiples of it.
-        first_step: The largest multiple. If curvature still outweighs the slope at the last
-            step, and so could hide an error, the test goes on to shorter steps. It does so too if
-            the function is NaN there.
-        halvings: How often the step is halved, at least.
-        precision: The relative round-off of the function's values.
+        function: Returns one number for a point, in any units.
+        point: Where the gradient was taken, in the variables' units.
+        gradient: The gradient to test, in the function's units over the variables'.
+        direction: The test moves from `point` by multiples of it, so it is in the variables' units.
+        first_step: The largest multiple, dimensionless. If curvature still outweighs the slope at
+            the last step, and so could hide an error, the test goes on to shorter steps. It does so
+            too if the function is NaN there. Default: 1e-2.
+        halvings: How often the step is halved, at least. Default: 7.
+        precision: The relative round-off of the function's values. Default: 1e-11.
 
     Returns:
-        The last `halvings` + 1 steps with their remainders, and the verdict `passed`.
+        The last `halvings + 1` of the `steps` with their `remainders`, the `order` at which those
+        fall, and the verdict `passed`.
+
+    Example:
+        >>> x, along = np.array([1.0, 2.0]), np.array([1.0, 0.5])
+        >>> taylor_test(lambda x: np.sum(x**3), x, 3 * x**2, along).passed
+        True
+        >>> taylor_test(lambda x: np.sum(x**3), x, 3.1 * x**2, along).passed
+        False
     """
     base, first = function(point), function(point + first_step * direction)
     for _ in range(_MOST_SHORTENINGS if np.isfinite(base) else 0):

@@ -49,7 +49,19 @@ OPTIMIZERS = {
 
 
 def optimizer_named(name: str, **settings: object) -> Optimizer:
-    """The method of that name, with its defaults but for the given settings."""
+    """Make the optimizer that a name stands for. Not collective.
+
+    Args:
+        name: One of those that `pdeopt list` prints, which are the keys of `OPTIMIZERS`.
+        settings: Those that should differ from the defaults.
+
+    Returns:
+        The optimizer.
+
+    Example:
+        >>> optimizer_named("adam", samples=8)
+        Adam(step=None, rule='adam', penalty=None, samples=8)
+    """
     if name not in OPTIMIZERS:
         raise unknown("optimizer", name, OPTIMIZERS)
     return __getattr__(OPTIMIZERS[name])(**settings)

@@ -34,26 +34,34 @@ _SCIPY_METHOD = "pdeopt.black_box.minimize:scipy_method"
 
 @dataclass(kw_only=True)
 class State:
-    """All that a method remembers. Subclasses add fields.
+    """All that an optimizer remembers between steps. Subclasses add fields.
 
     A field holds an array, a number, text, None, or a list or dict of these, so that one piece of
-    code checkpoints every method. The names of the fields are part of the checkpoint format.
-    Fields that begin with an underscore are caches: they are not stored, and must change no result.
+    code checkpoints every method. The names of the fields are part of the checkpoint format. Fields
+    that begin with an underscore are caches: they are not stored, and must change no result. Not
+    collective.
+
+    Args:
+        design: The incumbent, in the variables' units: the design that the method would return if
+            the run ended now.
+        objective: The method's own latest estimate, in the objective's units, for the history.
+            Default: NaN.
+        converged: Whether the method has ended at an optimum. Default: False.
+        stalled: Whether it can get no further, at a design that it has not shown to be optimal.
+            Default: False.
+        infeasible: Whether it has found no design that meets the constraints. Default: False.
+        message: Why it stopped, or a warning that the user must see. Default: none.
+        log: This iteration's entries for the history's further `columns`, each in its own units.
+            Default: none.
     """
 
     design: Vector
-    """The incumbent: the design that the method would return if the run ended now."""
     objective: float = math.nan
-    """The method's own latest estimate, for the history."""
     converged: bool = False
     stalled: bool = False
-    """Whether the method can get no further, at a design that it has not shown to be optimal."""
     infeasible: bool = False
-    """Whether the method has found no design that meets the constraints."""
     message: str = ""
-    """Why it stopped, or a warning that the user must see."""
     log: dict[str, float] = field(default_factory=dict)
-    """This iteration's entries for the history's further `columns`."""
 
     former_names: ClassVar[Mapping[str, str]] = {}
     """The present name for each that older checkpoints use: of a field, or of a key within one."""
@@ -64,15 +72,27 @@ class State:
         return self.converged or self.stalled
 
     def iterate(self) -> Vector:
-        """The point that the next step starts from. It may be ahead of the incumbent."""
+        """Tell where the next step starts.
+
+        Returns:
+            The point, which may be ahead of the incumbent.
+        """
         return self.design
 
     def solved_design(self) -> Vector | None:
-        """If `design` is a step that has not been evaluated yet: the design before that step."""
+        """Tell what to go back to, if `design` is a step that has not been evaluated yet.
+
+        Returns:
+            The design before that step, or else None.
+        """
         return None
 
     def stall(self, reason: str) -> None:
-        """End the run without a claim of convergence. `reason` tells the user why."""
+        """End the run without a claim of convergence.
+
+        Args:
+            reason: What tells the user why.
+        """
         self.converged, self.stalled = False, True
         self.message = f"{self.message}; {reason}" if self.infeasible and self.message else reason
 
@@ -80,9 +100,10 @@ class State:
         """End the run: as converged if the design is feasible and optimal, and else as stalled.
 
         Args:
-            optimality: That of `design`, from `pdeopt.core.optimality`.
+            optimality: That of `design`, dimensionless, from `pdeopt.core.optimality`.
             reason: Why the method goes no further, for the message of a stall.
-            tolerance: The largest optimality that counts as converged.
+            tolerance: The largest optimality that counts as converged, dimensionless.
+                Default: 1e-4.
         """
         if self.infeasible:
             self.stall(reason)
@@ -93,7 +114,14 @@ class State:
 
     @classmethod
     def migrated(cls, stored: dict[str, Any]) -> dict[str, Any]:
-        """The fields of a checkpoint's state, under their present names at every depth."""
+        """Bring the state of an older checkpoint up to date, by `former_names`.
+
+        Args:
+            stored: Its fields.
+
+        Returns:
+            The fields under their present names, at every depth.
+        """
         return {
             cls._present_name(key): cls.migrated(value) if isinstance(value, dict) else value
             for key, value in stored.items()
@@ -111,7 +139,44 @@ S = TypeVar("S", bound=State)
 
 @dataclass(frozen=True, kw_only=True)
 class Optimizer(Settings, ABC, Generic[S]):
-    """A method. It imports no MPI, no DOLFINx and no model."""
+    """The base of all methods: frozen settings, a `start` and a step, `advance`.
+
+    An optimizer imports no MPI, no DOLFINx and no model. It also serves as `method=` of
+    `scipy.optimize.minimize`. Not collective: it runs on rank 0 alone. To write one, see
+    docs/new-optimizer.md.
+
+    Attributes:
+        name: What messages and the summary call it.
+        columns: The history's further columns, which `State.log` fills.
+        needs_gradients: Whether a model without gradients is refused. By default it is.
+        needs_low_fidelity: Whether a model of one level is refused.
+        needs_bounds: Whether a variable without finite bounds is refused.
+        takes_constraints: Whether it accepts constraints. By default it does.
+        max_variables: The most variables that it accepts, or None.
+        field_variables: For a method of few variables: the terms of the basis that its name alone
+            gives a design field.
+        survives_failures: Whether failed evaluations are skipped unless the case says otherwise.
+
+    Example:
+        >>> from dataclasses import dataclass
+        >>> from pdeopt import minimize
+        >>> from pdeopt.optimizers import State
+        >>> @dataclass(frozen=True, kw_only=True)
+        ... class Descent(Optimizer):
+        ...     name = "descent"
+        ...     step: float = 0.25
+        ...
+        ...     def start(self, problem):
+        ...         return State(design=problem.space.start)
+        ...
+        ...     def advance(self, state, evaluator):
+        ...         batch = evaluator.evaluate(state.design, evaluator.draw(1))
+        ...         state.design = state.design - self.step * batch.gradients[0, 0]
+        ...         return state
+        >>> bowl = lambda x: (np.sum((x - 1) ** 2), 2 * (x - 1))
+        >>> minimize(bowl, [0.0], Descent(), jac=True, budget=30).x.round(3)
+        array([1.])
+    """
 
     name: ClassVar[str]
     columns: ClassVar[tuple[str, ...]] = ()
@@ -121,9 +186,7 @@ class Optimizer(Settings, ABC, Generic[S]):
     takes_constraints: ClassVar[bool] = True
     max_variables: ClassVar[int | None] = None
     field_variables: ClassVar[int | None] = None
-    """For a method of few variables: the terms of the basis that its name alone gives a field."""
     survives_failures: ClassVar[bool] = False
-    """Whether failed evaluations are skipped unless the case says otherwise."""
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         """Given a function, the class itself serves as `method=` of SciPy, with its defaults."""
@@ -137,11 +200,22 @@ class Optimizer(Settings, ABC, Generic[S]):
         return _USUAL_BATCH
 
     def for_problem(self, problem: Problem) -> Optimizer:
-        """The method that will run: this one, unless it fills in defaults or picks another."""
+        """Settle what will run, once the problem is known.
+
+        Args:
+            problem: The variables, constraints, risk measures and costs.
+
+        Returns:
+            This method, unless it fills in defaults or picks another.
+        """
         return self
 
     def check(self, problem: Problem) -> None:
-        """Raise `InputError`, naming a way out, if the method cannot solve the problem."""
+        """Raise `InputError`, naming a way out, if the method cannot solve the problem.
+
+        Args:
+            problem: The problem to solve.
+        """
         size = problem.space.size
         require(
             problem.gradients != "none" or not self.needs_gradients,
@@ -169,28 +243,63 @@ class Optimizer(Settings, ABC, Generic[S]):
         )
 
     def default_budget(self, problem: Problem) -> float:
-        """The cost to spend when the user names none."""
+        """Choose the cost to spend when the user names none.
+
+        Args:
+            problem: The problem to solve.
+
+        Returns:
+            The budget in fine solves: 2,000, unless the method knows better.
+        """
         return DEFAULT_BUDGET
 
     def memory(self, problem: Problem) -> float:
-        """Bytes that the state will need, where that can be large."""
+        """Foresee the size of the state, so that a run which cannot fit is refused.
+
+        Args:
+            problem: The problem to solve.
+
+        Returns:
+            Bytes, where they can be many; else 0.
+        """
         return 0.0
 
     @abstractmethod
     def start(self, problem: Problem) -> S:
-        """The first state. It evaluates nothing."""
+        """Make the first state, without evaluating anything.
+
+        Args:
+            problem: The problem to solve. Its `space.start` is the first design.
+
+        Returns:
+            The state.
+        """
 
     @abstractmethod
     def advance(self, state: S, evaluator: Evaluator) -> S:
-        """One iteration, and one row of the history.
+        """Take one iteration, which makes one row of the history.
 
-        `state` is a copy, its lists and dicts too, so a step may assign to it freely. Its arrays
-        are shared: write into them only after the step's last evaluation, for any evaluation may
-        abandon the step (the budget is spent, a signal came) and the old state is then stored.
+        Args:
+            state: A copy, its lists and dicts too, so a step may assign to it freely. Its arrays
+                are shared: write into them only after the step's last evaluation. Any evaluation
+                may abandon the step, when the budget is spent or a signal came, and the old state
+                is then stored.
+            evaluator: What solves batches and counts their cost.
+
+        Returns:
+            The next state.
         """
 
     def diagnostics(self, state: S, problem: Problem) -> list[Panel]:
-        """The method's own pictures, beyond the columns of the history."""
+        """Draw the method's own pictures, beyond the columns of the history.
+
+        Args:
+            state: The last state.
+            problem: The problem that was solved.
+
+        Returns:
+            Panels for the report; by default none.
+        """
         return []
 
     def __call__(self, fun: Callable[..., Any], x0: Vector, **keywords: Any) -> Any:

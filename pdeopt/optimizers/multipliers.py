@@ -86,7 +86,11 @@ M = TypeVar("M", bound=MultiplierState)
 
 @dataclass(frozen=True, kw_only=True)
 class MultiplierMethod(Optimizer[M], ABC):
-    """A method for bounds alone, which takes other constraints through `state.lagrangian`."""
+    """The base of SAM and STARS, whose own steps know bounds alone.
+
+    They take other constraints by the method of multipliers, through `state.lagrangian`. Not
+    collective. See docs/methods/constraints.md.
+    """
 
     @abstractmethod
     def _fit_lengths(self, state: M, evaluator: Evaluator) -> Vector:

@@ -57,10 +57,25 @@ class Intervals:
 
 @dataclass(frozen=True)
 class ActiveSubspace:
-    """The eigenvalues (descending) and eigenvectors (columns) of the mean of g g^T.
+    """The directions along which a function changes most: the eigenvectors of the mean of g g^T.
 
-    M `gradients` g in n variables give min(M, n) of each, and no n by n matrix is formed. If the
-    gradients are those of a surrogate, `fit` names it.
+    Make one by `from_gradients` or `from_values`. M gradients g in n variables give min(M, n)
+    directions, and no n by n matrix is formed. Scale the variables to like ranges first. Not
+    collective. See docs/methods/active-subspaces.md.
+
+    Args:
+        eigenvalues: In descending order, in the gradients' units squared.
+        vectors: The eigenvectors, as dimensionless columns of length 1.
+        gradients: The rows that they come from, in the function's units over the variables'.
+        points: Where the function was sampled, as rows in the variables' units. Default: not known.
+        values: The function there, in its units. Default: not known.
+        fit: The surrogate whose gradients these are. Default: none.
+
+    Example:
+        >>> points = np.random.default_rng(0).uniform(-1, 1, (30, 3))
+        >>> subspace = ActiveSubspace.from_values(points, (points[:, 0] + 2 * points[:, 1]) ** 2)
+        >>> subspace.dimension(), subspace.basis()[:2, 0].round(2).tolist()
+        (1, [0.45, 0.89])
     """
 
     eigenvalues: Vector
@@ -74,7 +89,17 @@ class ActiveSubspace:
     def from_gradients(
         cls, gradients: Matrix, points: Matrix | None = None, values: Vector | None = None
     ) -> ActiveSubspace:
-        """From gradients as rows. Their `points` and `values` serve the summary plot alone."""
+        """Find the subspace from gradients.
+
+        Args:
+            gradients: One in each row, in the function's units over the variables'.
+            points: Where they were taken, in the variables' units, for the summary plot alone.
+                Default: no such plot.
+            values: The function there, in its units, for that plot. Default: none.
+
+        Returns:
+            The subspace.
+        """
         gradients = np.array(gradients, dtype=float, ndmin=2)
         require(
             gradients.size and np.isfinite(gradients).all(),
@@ -84,7 +109,17 @@ class ActiveSubspace:
 
     @classmethod
     def from_values(cls, points: Matrix, values: Vector, fit: Fit = "quadratic") -> ActiveSubspace:
-        """From the gradients of a surrogate. Points whose value is NaN are left out."""
+        """Find the subspace from values, by the gradients of a surrogate.
+
+        Args:
+            points: One in each row, in the variables' units.
+            values: The function there, in its units. Points whose value is NaN are left out.
+            fit: The surrogate. In n variables "linear" and "gaussian-process" need n + 1 values,
+                "local-linear" 2 n + 3, and "quadratic" (n + 1)(n + 2) / 2. Default: "quadratic".
+
+        Returns:
+            The subspace.
+        """
         points, values = np.asarray(points, dtype=float), np.asarray(values, dtype=float)
         require(
             points.ndim == 2 and values.shape == points.shape[:1],
@@ -101,9 +136,14 @@ class ActiveSubspace:
         return cls(*_spectrum(gradients), gradients, points, values, fit)
 
     def dimension(self, share: float = 0.99, *, threshold: float | None = None) -> int:
-        """The fewest directions that hold `share` of the eigenvalues' sum.
+        """Count the active directions.
 
-        With `threshold`, the number whose own share exceeds it. A constant has no subspace.
+        Args:
+            share: The share of the eigenvalues' sum that they must hold together. Default: 0.99.
+            threshold: Count instead those whose own share exceeds this. Default: go by `share`.
+
+        Returns:
+            The fewest that do, at least 1. For a constant function, all.
         """
         if not self.eigenvalues.any():
             return self.eigenvalues.size
@@ -113,16 +153,40 @@ class ActiveSubspace:
         return 1 + int(np.sum(np.cumsum(shares)[:-1] < share))
 
     def largest_gap(self) -> int:
-        """The dimension after which the eigenvalues fall by the largest factor."""
+        """Count the active directions by the gap in the spectrum.
+
+        Returns:
+            The dimension after which the eigenvalues fall by the largest factor.
+        """
         levels = np.maximum(self.eigenvalues, _ROUND_OFF * self.eigenvalues[0] or 1.0)
         return 1 + int(np.argmax(levels[:-1] / levels[1:])) if levels.size > 1 else 1
 
     def basis(self, dimension: int | None = None) -> Matrix:
-        """The active directions as orthonormal columns."""
+        """Give the active directions.
+
+        Args:
+            dimension: How many. Default: those that hold 99% of the eigenvalues' sum.
+
+        Returns:
+            Orthonormal columns, (n, dimension).
+        """
         return self.vectors[:, : dimension or self.dimension()]
 
     def bootstrap(self, replicates: int = 100, level: float = 0.95, seed: int = 0) -> Intervals:
-        """Resample the gradients; or the values, with a new fit each time, for a polynomial."""
+        """Tell how sure the first 20 eigenvalues and directions are.
+
+        A linear or quadratic fit is made anew on resampled values. Otherwise the gradients are
+        resampled, which leaves out a surrogate's own error.
+
+        Args:
+            replicates: How often to resample. Default: 100.
+            level: The probability that each interval covers. Default: 0.95.
+            seed: What fixes the resampling. Default: 0.
+
+        Returns:
+            The lower and upper ends, each (2, k), for the `eigenvalues` and for the `distances`:
+            the sine of the largest angle by which each leading subspace may be off.
+        """
         rng, count = np.random.default_rng(seed), min(self.eigenvalues.size, _MOST_BOOTSTRAPPED)
         eigenvalues, distances = np.zeros((2, replicates, count))
         for replicate in range(replicates):
@@ -135,7 +199,14 @@ class ActiveSubspace:
         return Intervals(np.quantile(eigenvalues, ends, 0), np.quantile(distances, ends, 0))
 
     def panels(self, replicates: int = 100) -> list[Panel]:
-        """The eigenvalues with their intervals, and the sufficient summary plot."""
+        """Draw the eigenvalues, and the values against the first active variable.
+
+        Args:
+            replicates: How often to resample for the eigenvalues' intervals. Default: 100.
+
+        Returns:
+            The first picture, and the second if there are `points` and `values`.
+        """
         floor = _PLOT_FLOOR * self.eigenvalues[0] or 1e-300
         lower, upper = np.maximum(self.bootstrap(replicates).eigenvalues, floor)
         shown = np.maximum(self.eigenvalues[: lower.size], floor)

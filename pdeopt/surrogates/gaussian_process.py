@@ -30,13 +30,27 @@ _FIT_OPTIONS = {"maxls": 8, "ftol": 1e-5, "gtol": 1e-2}
 
 
 class GaussianProcess:
-    """The posterior given `values` (N,) at `points` (N, n), for fixed hyperparameters.
+    """Regression by a Gaussian process: the posterior for given data and hyperparameters.
 
-    k(x, x') = signal exp(-|(x - x') / lengths|^2 / 2). `hyperparameters` (n + 2,) holds the
-    logarithms of the lengths, of the signal's variance and of a noise variance that all points
-    share, each in the data's own units. `variances` is the known noise of each point, which adds to
-    that. The prior mean, `level`, is the most likely constant. The lengths lie along the columns
-    of the orthogonal matrix `axes`, by default along the inputs.
+    `fit` chooses the hyperparameters. The kernel is
+    `k(x, x') = signal exp(-|(x - x') / lengths|^2 / 2)`, and the prior mean, `level`, is the most
+    likely constant. Not collective.
+
+    Args:
+        points: The N inputs, (N, n), in any units.
+        values: The N observations, in any units.
+        hyperparameters: The logarithms of the n lengths, of the signal's variance and of a noise
+            variance that all points share, each in the data's own units.
+        variances: The known noise variance of each observation, in its units squared. It adds to
+            the shared one. Default: 0.0.
+        axes: An orthogonal matrix, dimensionless, along whose columns the lengths lie.
+            Default: along the inputs.
+
+    Example:
+        >>> points = np.linspace(0, 3, 12)[:, None]
+        >>> process = GaussianProcess.fit(points, np.sin(points[:, 0]))
+        >>> process.mean(np.array([[np.pi / 6]])).round(2).tolist()
+        [0.5]
     """
 
     def __init__(
@@ -74,8 +88,20 @@ class GaussianProcess:
     ) -> GaussianProcess:
         """Choose the hyperparameters by marginal likelihood, under a weak prior on the lengths.
 
-        The shared noise is learnt if `variances` is None, or if `learn_noise` says so. `start` is
-        an earlier fit's `hyperparameters`; from there a few `iterations` do.
+        Args:
+            points: The N inputs, (N, n), in any units.
+            values: The N observations, in any units.
+            variances: The known noise variance of each, in those units squared. Default: none is
+                known.
+            start: An earlier fit's `hyperparameters`, in the same units; from there a few
+                iterations do. Default: a guess from the data's extent.
+            iterations: The most of L-BFGS-B. Default: 40.
+            learn_noise: Whether to fit the shared noise. Default: if no `variances` are given.
+            axes: The dimensionless directions of the lengths, as columns. Default: along the
+                inputs.
+
+        Returns:
+            The posterior.
         """
         learn = variances is None if learn_noise is None else learn_noise
         known = np.asarray(0.0 if variances is None else variances, dtype=float)
@@ -106,7 +132,16 @@ class GaussianProcess:
     def with_points(
         self, points: Matrix, values: Vector, variances: ArrayLike = 0.0
     ) -> GaussianProcess:
-        """The posterior after further observations, with the same hyperparameters."""
+        """Add observations, and keep the hyperparameters.
+
+        Args:
+            points: The new inputs as rows, in the data's units.
+            values: The new observations, in the data's units.
+            variances: Their known noise variances, in those units squared. Default: 0.0.
+
+        Returns:
+            The new posterior.
+        """
         return GaussianProcess(
             np.vstack([self.points, points]),
             np.concatenate([self.values, values]),
@@ -116,7 +151,15 @@ class GaussianProcess:
         )
 
     def kernel(self, first: Matrix, second: Matrix) -> Matrix:
-        """The prior covariance between two sets of points."""
+        """Take the prior covariance between two sets of points.
+
+        Args:
+            first: Points as rows, in the data's units.
+            second: Further points, in the same units.
+
+        Returns:
+            A row for each of the first, and a column for each of the second.
+        """
         matrix = cdist(self._scaled(first), self._scaled(second), "sqeuclidean")
         # Far entries would be subnormal numbers, which slow every later product.
         np.minimum(matrix, _FARTHEST_SQUARED, out=matrix)
@@ -126,32 +169,75 @@ class GaussianProcess:
         return matrix
 
     def mean(self, points: Matrix) -> Vector:
-        """The posterior mean at each row of `points`."""
+        """Predict the function.
+
+        Args:
+            points: Where, as rows in the data's units.
+
+        Returns:
+            The posterior mean at each.
+        """
         return self.level + self.kernel(points, self.points) @ self._coefficients
 
     def variance(self, points: Matrix) -> Vector:
-        """The posterior variance of the function, without an observation's noise."""
+        """Tell how unsure the prediction is.
+
+        Args:
+            points: Where, as rows in the data's units.
+
+        Returns:
+            The posterior variance of the function at each, without an observation's noise.
+        """
         return np.maximum(self.signal - np.sum(self._whitened(points) ** 2, axis=0), 0.0)
 
     def covariance(self, points: Matrix, others: Matrix | None = None) -> Matrix:
-        """The posterior covariance among `points`, or between them and `others`."""
+        """Take the posterior covariance between two sets of points.
+
+        Args:
+            points: As rows, in the data's units.
+            others: Further points, in the same units. Default: the same.
+
+        Returns:
+            A row for each of the points, and a column for each of the others.
+        """
         whitened = self._whitened(points)
         matrix = self.kernel(points, points if others is None else others)
         matrix -= whitened.T @ (whitened if others is None else self._whitened(others))
         return matrix
 
     def gradient(self, points: Matrix) -> Matrix:
-        """The gradient of the posterior mean, a row for each point."""
+        """Differentiate the posterior mean.
+
+        Args:
+            points: Where, as rows in the data's units.
+
+        Returns:
+            A gradient in each row.
+        """
         terms = self.kernel(points, self.points) * self._coefficients
         return self._slopes(terms, points)
 
     def variance_gradient(self, points: Matrix) -> Matrix:
-        """The gradient of the posterior variance, a row for each point."""
+        """Differentiate the posterior variance.
+
+        Args:
+            points: Where, as rows in the data's units.
+
+        Returns:
+            A gradient in each row.
+        """
         cross = self.kernel(points, self.points)
         return -2 * self._slopes(cross * self._solve(cross.T).T, points)
 
     def weights(self, points: Matrix) -> Matrix:
-        """Rows w = (K + diag v)^-1 k(x), so that the mean is level + w . (values - level)."""
+        """Tell how much each observation counts in a prediction.
+
+        Args:
+            points: Where, as rows in the data's units.
+
+        Returns:
+            Rows `w = (K + diag v)^-1 k(x)`, so that the mean is `level + w . (values - level)`.
+        """
         return self._solve(self.kernel(self.points, points)).T
 
     @property
@@ -167,7 +253,11 @@ class GaussianProcess:
         return float(-(misfit + volume + self.values.size * np.log(2 * np.pi)) / 2)
 
     def likelihood_gradient(self) -> Vector:
-        """The derivatives of `log_likelihood` by the hyperparameters."""
+        """Differentiate `log_likelihood`.
+
+        Returns:
+            Its derivative by each of the hyperparameters.
+        """
         triangle = lapack.dpotri(self._factor, lower=True)[0]
         excess = np.outer(self._coefficients, self._coefficients) - triangle - triangle.T
         excess.flat[:: len(excess) + 1] += np.diag(triangle)

@@ -13,10 +13,23 @@ _STRIDES = [4, 16, 64, 256, 64, 16, 4, 2]  # near and far lines in turn; they ch
 
 
 def log_knowledge_gradient(means: Vector, shifts: Matrix) -> Vector:
-    """log(min(means) - E[min(means + shifts[i] Z)]) for each row i, with Z standard normal.
+    """Tell by how much each of several measurements is expected to lower the best known mean.
 
-    `means` (M,) belong to the alternatives. `shifts` (K, M) is their covariance with each of K
-    measurements, over that measurement's standard deviation. No gain gives -inf.
+    The result is exact for correlated normal beliefs. Not collective.
+
+    Args:
+        means: Those of the M alternatives, in the objective's units.
+        shifts: Their covariance with each of K measurements, over that measurement's standard
+            deviation: (K, M), in the same units.
+
+    Returns:
+        `log(min(means) - E[min(means + shifts[i] Z)])` for each row i, with Z standard normal. No
+        gain gives minus infinity.
+
+    Example:
+        >>> gain = np.exp(log_knowledge_gradient(np.zeros(2), np.array([[1.0, 0.0]])))
+        >>> gain.round(4).tolist()  # 1 / sqrt(2 pi)
+        [0.3989]
     """
     order = np.argsort(means, kind="stable")
     means, shifts = means[order], shifts.take(order, axis=1)

@@ -27,11 +27,24 @@ class Noise:
 
 
 def noise_of(values: Vector) -> Noise:
-    """The noise in five or more values at evenly spaced points of a line.
+    """Estimate the noise in values at evenly spaced points of a line, by their differences.
 
-    Level k estimates the variance as (k!)^2 / (2k)! times the mean squared k-th difference. The
+    Level k estimates the variance as `(k!)^2 / (2k)!` times the mean squared k-th difference. The
     first level counts whose differences change sign and which agrees with the next two within a
-    factor of 4.
+    factor of 4. Not collective.
+
+    Args:
+        values: Five or more, in any units.
+
+    Returns:
+        The noise's standard `deviation`, the `level` that showed it, and a `verdict` on the
+        spacing: "found", or "too close" or "too far", when the deviation is only a guess.
+
+    Example:
+        >>> noise = 1e-3 * np.random.default_rng(0).standard_normal(50)
+        >>> found = noise_of(np.linspace(0, 1, 50) ** 2 + noise)
+        >>> found.verdict, round(found.deviation, 3)
+        ('found', 0.001)
     """
     differences = [np.diff(values, k) for k in range(1, len(values))]
     levels = [
@@ -55,11 +68,26 @@ def ecnoise(
     attempts: int = 3,
     widest: float = math.inf,
 ) -> Noise:
-    """The noise of `along`, which maps distances from 0 up on a line to values; NaN if none.
+    """Measure the noise of a function along a line, by More and Wild's ECNoise.
 
-    Each attempt takes `points` values. After a bad verdict the spacing changes a hundredfold, up
-    to `widest`. A line counts as too long if a value fails, or if only the few differences of a
-    high order show the noise.
+    It also sees noise that repeats, such as chaos or round-off. After a bad verdict the spacing
+    changes a hundredfold. A line counts as too long if a value fails, or if only the few
+    differences of a high order show the noise. Not collective.
+
+    Args:
+        along: Maps an array of distances from 0 up on the line to the values there, in any units.
+        spacing: The first distance between two points, in the units of the line. Default: 1e-2.
+        points: The number of values in each attempt. Default: 10.
+        attempts: The most spacings to try. Default: 3.
+        widest: The largest spacing, in the same units. Default: no limit.
+
+    Returns:
+        What `noise_of` gives. The deviation is NaN if no attempt had finite values.
+
+    Example:
+        >>> found = ecnoise(lambda t: np.round(np.exp(t), 4))  # four decimals: 3e-5 of noise
+        >>> 1e-5 < found.deviation < 1e-4
+        True
     """
     noise = Noise(math.nan, "too far")
     for _ in range(attempts):

@@ -57,8 +57,19 @@ class AutoState(State):
 class Auto(Optimizer[AutoState]):
     """The default: it scales its own steps, and chooses its fidelities, its samples and its end.
 
-    It stops when more work could lower the objective by less than `tolerance` of its standard
-    error. For a model without gradients it hands over to a method that needs none.
+    It takes bounds, constraints, any risk measure and any number of fidelities. For a model without
+    gradients it hands over to a method that needs none. Not collective. See docs/methods/auto.md.
+
+    Args:
+        tolerance: It stops when more work could lower the objective by less than this share of its
+            standard error, as all samples so far would give that. Without noise it goes on to
+            round-off, and then tests the design. Default: 0.01.
+
+    Example:
+        >>> from pdeopt import minimize
+        >>> from scipy.optimize import rosen, rosen_der
+        >>> minimize(rosen, [-1.2, 1.0], Auto(), jac=rosen_der).x.round(3)
+        array([1., 1.])
     """
 
     name: ClassVar[str] = "auto"

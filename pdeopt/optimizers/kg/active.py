@@ -28,11 +28,19 @@ _PROJECTION_TOLERANCE = 1e-6  # of the box's side: far below any length of the p
 class ActiveKG(KG):
     """The knowledge gradient in two steps: first in an active subspace, then across it.
 
-    The subspace holds the directions whose share of the eigenvalues' sum exceeds `threshold` (0.2;
-    0.05 if `published`).
-    Unless `published`, the gradients are those at the alternatives, and half of these also compete
-    in the second step without being mapped; and local fits may lay their lengths along the
-    eigenvectors. The other settings are those of `KG`.
+    An *active subspace* holds the few directions along which the objective changes most. Unless
+    `published`, it comes from the gradients at the candidates, half of these also compete in the
+    second step without being mapped, and local fits may lay their lengths along its eigenvectors.
+    Not collective. See docs/methods/knowledge-gradient.md.
+
+    Args:
+        threshold: The share of the eigenvalues' sum above which a direction is active.
+            Default: 0.2; 0.05 if `published`.
+
+    Example:
+        >>> from pdeopt import Case
+        >>> from pdeopt.models import Plate
+        >>> case = Case(Plate(), ActiveKG(samples=4, batch=2), budget=400)  # 8 solves at a time
     """
 
     threshold: Fraction | None = None

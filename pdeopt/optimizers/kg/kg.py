@@ -81,11 +81,28 @@ class SearchBox(NamedTuple):
 class KG(ValueBased[KGState]):
     """Bayesian optimization by the knowledge gradient, for few variables and costly values.
 
-    After `initial` points, each step evaluates the `batch` best of so many `alternatives`, among
-    those with mu - `confidence` sigma <= 0 for every constraint. `local_steps` steps in a box about
-    the best design follow each step over the whole domain; that box's half side starts at `radius`
-    of each range. `published` leaves Latin hypercubes over the whole domain as the only
-    alternatives, and the values unwarped.
+    It fits a Gaussian process to each output, and evaluates where it expects to learn most about
+    the minimum. It needs finite bounds, and takes at most 50 variables. Not collective. See
+    docs/methods/knowledge-gradient.md.
+
+    Args:
+        batch: The number of points in a step. To fill a machine, take the number of ranks over
+            `samples`. Default: 1.
+        initial: The number of first points: the start and a Latin hypercube. Default: the number of
+            variables plus 2, and at least 8.
+        alternatives: The number of candidates for each choice. Default: 250; 500 if `published`.
+        confidence: The factor k on the process's deviation sigma: a candidate needs
+            `mu - k sigma <= 0` for every constraint, where mu is the process's mean. Default: 3.0.
+        local_steps: The number of steps in a box about the best design for each step over the whole
+            domain. Default: 1, or 4 beyond three variables; 0 if `published`.
+        radius: That box's first half side, as a share of each variable's range. Default: 0.2.
+        published: Whether to follow the paper: candidates from Latin hypercubes alone, values
+            unwarped, and new samples for each value. Default: False.
+
+    Example:
+        >>> from pdeopt import minimize
+        >>> minimize(lambda x: (x[0] - 1) ** 2, [0.0], KG(), bounds=[(-2, 2)], budget=14).x.round(1)
+        array([1.])
     """
 
     batch: Count = 1
@@ -169,11 +186,31 @@ class KG(ValueBased[KGState]):
     def choose(
         self, state: KGState, belief: Belief, box: SearchBox, rng: np.random.Generator
     ) -> Vector:
-        """The next point to evaluate."""
+        """Choose the next point to evaluate.
+
+        Args:
+            state: The method's state.
+            belief: The Gaussian processes of the outputs.
+            box: The part of the unit box to search.
+            rng: The source of the candidates.
+
+        Returns:
+            The point, in the unit box.
+        """
         return belief.choose(self.propose(belief, box, rng), self.confidence, self.published)
 
     def propose(self, belief: Belief, box: SearchBox, rng: np.random.Generator) -> Matrix:
-        """A Latin hypercube; unless `published`, half is a cloud about the mean's optimum."""
+        """Draw the candidates for one choice.
+
+        Args:
+            belief: The Gaussian processes of the outputs.
+            box: The part of the unit box to search.
+            rng: The source of the draws.
+
+        Returns:
+            A Latin hypercube, as rows. Unless `published`, half is a cloud about the mean's
+            optimum.
+        """
         assert self.alternatives is not None
         lower, upper, scope = box
         points = latin_hypercube(rng, self.alternatives, lower, upper)
@@ -189,7 +226,15 @@ class KG(ValueBased[KGState]):
         return points
 
     def axes(self, state: KGState, box: SearchBox) -> Matrix | None:
-        """Directions to try for the objective's lengths, besides those of the variables."""
+        """Suggest directions for the lengths of the objective's process.
+
+        Args:
+            state: The method's state.
+            box: The part of the unit box to search.
+
+        Returns:
+            Orthonormal columns to try besides the variables' own axes, or None.
+        """
         return None
 
     def _noisy(self, state: KGState, problem: Problem) -> bool:

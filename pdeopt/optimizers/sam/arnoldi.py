@@ -53,14 +53,33 @@ def arnoldi_sampling(
     directions: Sequence[Vector] = (),
     free: Mask | bool = True,
 ) -> ArnoldiSamples:
-    """Sample `function(x) -> (value, gradient)` at up to `samples` (m) points about `centre`.
+    """Estimate a Hessian's leading eigenpairs from a few gradients about one point.
 
-    Each lies `radius` (alpha: one number, or one for each) away, in the direction in which the
-    gradient last changed, made orthogonal to all before. The first ones follow `directions`, by
-    default the steepest descent. Sampling ends early at a breakdown: when no new direction is left.
+    Each sample lies in the direction in which the gradient last changed, made orthogonal to all
+    before. Sampling ends early when no new direction is left. Where a point would leave the bounds
+    or the function is NaN, the opposite direction is tried. Not collective.
 
-    `known` is the function at the centre. Only the `free` variables move. Where a point would leave
-    the `bounds` or the function is NaN, the opposite direction is tried.
+    Args:
+        function: Returns the pair (value, gradient) for a point, in any units.
+        centre: The point to sample about, in the variables' units.
+        samples: The most points m to take. Default: 16.
+        radius: Their distance alpha from the centre, in the variables' units: one number, or one
+            for each. Default: 1.0.
+        bounds: The lower and the upper bounds, in the variables' units. Default: none.
+        known: The value and the gradient at the centre, in the function's units. Default: it is
+            called there.
+        directions: Those of the first samples, in any units. Default: the steepest descent.
+        free: A truth value for each variable: only the free ones move. Default: True.
+
+    Returns:
+        The `eigenvalues`, falling in size, and the `eigenvectors` as rows; and the `points`,
+        `values` and `gradients`, with the centre's first.
+
+    Example:
+        >>> spectrum = 1 / np.arange(1, 1001)
+        >>> sampled = arnoldi_sampling(lambda x: (spectrum @ x**2 / 2, spectrum * x), np.ones(1000))
+        >>> sampled.eigenvalues[:3].round(3).tolist()
+        [1.0, 0.5, 0.333]
     """
     centre = np.array(centre, dtype=float, ndmin=1)
     require(samples >= 1 and samples == int(samples), f"samples={samples} must be 1 or more.")

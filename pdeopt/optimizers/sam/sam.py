@@ -54,15 +54,40 @@ _PROBE_CUTS = (1.0, 0.03, 1e-3)  # shares of the probe that tells a large slope,
 class SAM(MultiplierMethod[SAMState]):
     """Trust-region steps on Arnoldi samples, for noisy or biased gradients in many variables.
 
-    Each iteration takes `batch` (m) Arnoldi samples at the distance `radius` (alpha), and keeps
-    `rank` (r) eigenpairs. `step` is the first trust radius (Delta). Each point is a mean over
-    `samples` samples, and more once steps stop gaining on fresh ones. It stops when the model's
-    gradient falls to `tolerance` (tau) times the first one, or if `published`, to `tolerance`.
+    Hicken and Ashley's Stochastic Arnoldi's Method. An *Arnoldi sample* is a gradient at a short
+    distance from the design, which shows the curvature in one direction. Below, L is the diagonal
+    of the box of the variables' lengths. Not collective. See docs/methods/sam.md.
 
-    `gradients` is "high" or "low" for the fidelity that gives them, while values are always of
-    high fidelity; "mixed" takes only the curvature from the low fidelity. None adapts a setting to
-    the problem. `published` runs the paper's Algorithm 3. Constraints are met by the method of
-    multipliers.
+    Args:
+        batch: The number m of Arnoldi samples in an iteration. Default: 8; or 4 under noise, unless
+            common samples serve at most 8 variables; 16 if `published`.
+        rank: The number r of eigenpairs that are kept, at most m. Default: m; at most 4 if
+            `published`.
+        radius: The distance alpha of the Arnoldi samples, in the units of a variable of median
+            length. Default: from the noise, for each sample; L / 32 if `published`.
+        step: The first trust radius Delta, in the same units. If `published` it is also the
+            largest. Default: L / 10; 7 L if `published`.
+        samples: The number of samples whose mean is taken at each point. They go out as one batch,
+            so take a multiple of the ranks. It grows up to 16-fold once steps stop gaining on fresh
+            ones. Default: 4, or 1 for a model with noise of its own, or what the risk measures
+            need.
+        tolerance: The gradient tau at which it stops and tests the design, as a share of the first
+            gradient; if `published`, in the gradient's own units. Default: 1e-10 without noise; 0
+            under noise or if `published`.
+        gradients: Which fidelity gives them: "high" or "low", while values are always of high
+            fidelity. "mixed" takes only the curvature from the low one. Default: "mixed" for a
+            random model with exact gradients, a coarse level and over 8 variables; else "high", as
+            always if `published` or directional.
+        published: Whether to run the paper's Algorithm 3. Default: False.
+
+    Example:
+        >>> from pdeopt import minimize
+        >>> rng = np.random.default_rng(0)
+        >>> def measured(x):
+        ...     return np.sum((x - 1) ** 2), 2 * (x - 1) + rng.normal(0, 0.1, x.size)
+        >>> found = minimize(measured, np.zeros(20), SAM(), jac=True, budget=100)
+        >>> bool(np.abs(found.x - 1).max() < 0.2)
+        True
     """
 
     name: ClassVar[str] = "sam"
@@ -126,7 +151,14 @@ class SAM(MultiplierMethod[SAMState]):
                 risk.require_samples(self.samples or 1)
 
     def directions(self, problem: Problem) -> int:
-        """The most Arnoldi samples that an iteration takes."""
+        """Count the Arnoldi samples of an iteration.
+
+        Args:
+            problem: The problem to solve.
+
+        Returns:
+            The most that it takes: `batch`, or the number of variables if that is less.
+        """
         return min(self.batch or 1, problem.space.size)
 
     def memory(self, problem: Problem) -> float:
@@ -260,7 +292,14 @@ class SAM(MultiplierMethod[SAMState]):
 class DirectionalSAM(SAM):
     """SAM with slopes from the sampled values, which no bias of the gradients can spoil.
 
-    The settings are those of `SAM`.
+    It does not take `gradients="mixed"`. Not collective. See docs/methods/sam.md.
+
+    Example:
+        >>> from pdeopt import minimize
+        >>> def biased(x):
+        ...     return [1, 3] @ (x - 1) ** 2, [2, 6] * (x - 1) + 0.5
+        >>> minimize(biased, [0.0, 3.0], DirectionalSAM(), jac=True, budget=100).x.round(2)
+        array([1., 1.])
     """
 
     name: ClassVar[str] = "sam-directional"

@@ -34,15 +34,20 @@ class SeparableState(State):
 
 @dataclass(frozen=True, kw_only=True)
 class SeparableMethod(Optimizer[SeparableState]):
-    """A method that takes one batch a step, and halves a step that fails or overshoots.
+    """The base of `mma` and `oc`: one batch a step, halved if it fails or overshoots.
+
+    Not collective.
 
     Args:
-        samples: For each step, under noise. By default 4, or what the risk measures need.
-        momentum: The weight of the past in the running mean of noisy values and gradients.
-        move: The longest step, as a share of each variable's range, or of its size where the
-            bounds are far or absent.
+        samples: The number in each step under noise, at least 2. Default: 4, or what the risk
+            measures need.
+        momentum: The share of the past in the running mean of noisy values and gradients.
+            Default: 0.7.
+        move: The longest step, as a share of each variable's range, or of its size where the bounds
+            are far or absent. Default: 0.2.
         tolerance: Without noise the method has converged at a design that meets the optimality
             conditions, once steps or their gains are below this share of their scale.
+            Default: 1e-6.
     """
 
     columns: ClassVar[tuple[str, ...]] = ("change", "violation")
@@ -62,7 +67,14 @@ class SeparableMethod(Optimizer[SeparableState]):
     def update(
         self, state: SeparableState, problem: Problem, iterates: Iterates, secant: Secant
     ) -> None:
-        """Move the iterates to the next trial point."""
+        """Move the iterates to the next trial point.
+
+        Args:
+            state: Its `rule` holds what the update remembers.
+            problem: The problem to solve.
+            iterates: The present point, with its values and gradients.
+            secant: What the last step has shown.
+        """
 
     def check(self, problem: Problem) -> None:
         super().check(problem)

@@ -11,7 +11,17 @@ from pdeopt.optimizers.separable.method import SeparableMethod, SeparableState
 
 @dataclass(frozen=True, kw_only=True)
 class MMA(SeparableMethod):
-    """The method of moving asymptotes, for any number of constraints."""
+    """The method of moving asymptotes, for any number of constraints.
+
+    Svanberg's classical update of topology optimization, for exact and for sampled gradients. It
+    uses the high fidelity alone. Not collective. See docs/methods/mma.md.
+
+    Example:
+        >>> from pdeopt import minimize
+        >>> bowl = lambda x: (np.sum((x - 1) ** 2), 2 * (x - 1))
+        >>> minimize(bowl, [0.0], MMA(), jac=True, bounds=[(0, 0.5)]).x.round(3)
+        array([0.5])
+    """
 
     name: ClassVar[str] = "mma"
 

@@ -26,7 +26,18 @@ _WIDEN = 1.2  # and otherwise
 class OptimalityCriteria(SeparableMethod):
     """Optimality criteria, for densities with a mass term or one volume constraint.
 
-    Each density is multiplied by (benefit / price) ** `exponent` (eta).
+    Each density is multiplied by `(benefit / price)^eta`. Not collective. See docs/methods/mma.md.
+
+    Args:
+        exponent: The dimensionless eta. A smaller one damps the steps. Default: 0.5.
+        tolerance: Without noise the method has converged at a design that meets the optimality
+            conditions, once steps or their gains are below this share of their scale.
+            Default: 1e-3.
+
+    Example:
+        >>> from pdeopt import Case
+        >>> from pdeopt.models import Beam
+        >>> case = Case(Beam(volume=0.5), OptimalityCriteria(move=0.1), budget=200)
     """
 
     name: ClassVar[str] = "oc"

@@ -60,10 +60,32 @@ _VALUES_PER_VARIABLE = 40  # or enough to renew a linear model some tens of time
 class SNOWPAC(Optimizer[SNOWPACState]):
     """Trust region for noisy constrained problems, without gradients; it keeps to inequalities.
 
-    `estimator` gives the values and their errors; without noise the method is NOWPAC. `radius` is
-    the first D and `tolerance` the last, as shares of each variable's length. `noise_floor` is
-    lambda in D >= lambda sqrt(e). `smoothing` chooses the weight of the Gaussian process.
-    `margin` keeps the design so many standard errors inside each noisy constraint.
+    It steps on quadratic models of the values. Without noise it is NOWPAC. It suits up to about 20
+    variables, and takes 100. Not collective. See docs/methods/snowpac.md.
+
+    Args:
+        estimator: What gives each output's value and error at a design, such as `MonteCarlo(32)`.
+            Default: for a random model with exact gradients, 8 common samples or what the risk
+            measures need, and four times as many whenever the radius has settled. Otherwise one new
+            sample for a mean, and 8 or what they need for other measures.
+        smoothing: How the weight g is chosen by which a Gaussian process smooths noisy values:
+            "near-optimal", "heuristic" or "none". Default: "near-optimal".
+        radius: The first trust radius D, as a share of each variable's length. If `published`, that
+            length is the range, or without bounds the start's size, at least 1. Default: 0.2.
+        tolerance: The last trust radius, as such a share. Default: 1e-6; 1e-3 if `published`.
+        noise_floor: The factor lambda in `D >= lambda sqrt(e)`, where e is two standard errors of a
+            scaled output. It keeps the region wide enough to see through the noise.
+            Default: `sqrt(2)`.
+        margin: How far inside each noisy constraint the design must lie, in units of its standard
+            error. At 0 the design aims at the boundary, and errs to either side. Default: 0.0.
+        published: Whether to follow the authors' rules, without pdeopt's departures.
+            Default: False.
+
+    Example:
+        >>> from pdeopt import minimize
+        >>> disc = {"type": "ineq", "fun": lambda x: 2 - x @ x}
+        >>> minimize(np.sum, [0.5, 0.0], SNOWPAC(), constraints=disc, budget=50).x.round(1)
+        array([-1., -1.])
     """
 
     name = "snowpac"

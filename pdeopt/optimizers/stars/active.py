@@ -76,12 +76,33 @@ class ActiveSTARSState(STARSState):
 class ActiveSTARS(STARS[ActiveSTARSState]):
     """STARS in an active subspace that it learns itself, or in all variables if there is none.
 
-    `subspace` gives the directions instead, as the columns of an (n, j) array. Otherwise `fit`
-    supplies gradients: "sweeps" probe every variable once a cycle; the others are surrogates of the
-    iterates, first fitted after `learn_after` steps and again every `retrain` steps. The subspace
-    has `dimension` directions, or as many as hold `share` of the eigenvalues' sum. With `surrogate`
-    each cycle ends with a step to the minimum of a quadratic fit. `published` means a quadratic
-    `fit` and no `surrogate`, unless these are set.
+    An *active subspace* holds the few directions along which the objective changes most. The method
+    goes in cycles: choose the directions, step along them, and step on a quadratic fit. It takes at
+    most 2,000 variables. Not collective. See docs/methods/stars.md.
+
+    Args:
+        subspace: The directions, as the columns of an (n, j) array in the units of the free
+            variables, or of a basis's coefficients. Default: learnt.
+        fit: Where the gradients that give the subspace come from. "sweeps" probe every variable
+            once a cycle. "quadratic", "linear", "local-linear" and "gaussian-process" are fits to
+            the iterates, of which all but "linear" take at most 50 variables. Default: "sweeps";
+            "quadratic" if `published`.
+        dimension: The number of directions. Default: by `share`.
+        share: The share of the eigenvalues' sum that the subspace holds. Default: 0.95 for a fit;
+            for sweeps, the directions that stand above their error.
+        learn_after: The number of steps before the first fit. Default: as soon as there are enough
+            values.
+        retrain: The number of steps between two fits. Default: twice the number of variables.
+        surrogate: Whether each cycle ends with a step to the minimum of a quadratic fit.
+            Default: it does, unless `published`.
+        line_search: False keeps the method to the paper's step. True is refused. Default: it
+            searches lines in all variables whenever the subspace stops paying.
+
+    Example:
+        >>> from pdeopt import minimize
+        >>> found = minimize(lambda x: (x.sum() - 5) ** 2, np.zeros(20), ActiveSTARS(), budget=100)
+        >>> round(float(found.x.sum()), 2)
+        5.0
     """
 
     subspace: tuple[tuple[Finite, ...], ...] | None = None

@@ -102,15 +102,29 @@ T = TypeVar("T", bound=STARSState)
 class STARS(ValueBased[T], MultiplierMethod[T]):
     """Random search along noisy directional derivatives; needs no gradients and no bounds.
 
-    With `line_search` each step goes to the minimum of a parabola along its direction. That is the
-    default unless `step`, `lipschitz` or `published` asks for the paper's step h. Constraints are
-    met by the method of multipliers.
+    Not collective. See docs/methods/stars.md.
 
-    `noise` (sigma; relative if `noise_kind` is "multiplicative") and `lipschitz` (L_1, in the
-    design's own units) are measured unless given. `step` multiplies the paper's h. `batch`
-    directions a step are probed together. Without noise the run ends once whole epochs
-    gain less than `tolerance` of all that was gained. `published` takes every step, never lowers
-    L_1, measures the noise once, and neither scales the variables nor shares samples.
+    Args:
+        step: A factor on the paper's step h. A larger one is faster far from the optimum, and ends
+            noisier. Default: 1.0.
+        batch: The number of directions in a step, which are probed together. Default: 1.
+        noise: The standard deviation sigma of a value: in the objective's units, or as a share of
+            the value if it is multiplicative. Default: measured.
+        noise_kind: "additive" or "multiplicative". Default: "additive".
+        lipschitz: The gradient's Lipschitz constant L_1, in the objective's units over the
+            variables' squared. Giving it turns the scaling of the variables off. Default: measured.
+        tolerance: Without noise the run ends after three epochs that each gain less than this share
+            of all that was gained. Default: 1e-12.
+        line_search: Whether each step goes to the minimum of a parabola along its direction, in
+            place of the paper's step. Default: it does, unless `step`, `lipschitz` or `published`
+            is set.
+        published: Whether to follow the paper: take every step, never lower L_1, measure the noise
+            once, and neither scale the variables nor share samples. Default: False.
+
+    Example:
+        >>> from pdeopt import minimize
+        >>> minimize(lambda x: np.sum((x - 1) ** 2), np.zeros(3), STARS(), budget=100).x.round(2)
+        array([1., 1., 1.])
     """
 
     step: Positive = 1.0

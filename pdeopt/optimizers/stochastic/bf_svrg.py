@@ -24,11 +24,28 @@ from pdeopt.optimizers.stochastic.step_rules import Rule
 class BFSVRG(StochasticGradient):
     """Bi-fidelity SVRG: coarse gradients at an anchor take the noise out of a few fine ones.
 
-    Algorithm 5. An iteration takes the mean of `low_samples` (N_l) coarse gradients at the anchor,
-    then `inner_steps` (m) steps on `high_samples` (N_h) pairs each. It costs
-    gamma N_l + (1 + gamma) m N_h. With `published` it is the paper's method. Otherwise, at the
-    same cost, the anchor's mean takes in the paired samples too, the coefficient is shrunk,
-    and the usual rule is "rmsprop".
+    Algorithm 5 of the bi-fidelity paper. The *anchor* is the design at which an iteration begins.
+    If a coarse solve costs gamma, an iteration costs `gamma N_l + (1 + gamma) m N_h`. Not
+    collective. See docs/methods/stochastic-gradient.md.
+
+    Args:
+        low_samples: The number N_l of coarse gradients whose mean is taken at the anchor.
+            Default: 20.
+        high_samples: The number N_h of samples in a step. Each is solved fine at the design, and
+            coarse at the anchor. Default: 4.
+        inner_steps: The number m of steps in an iteration. Default: 5.
+        published: Whether to run the paper's method. Otherwise, at the same cost, the anchor's mean
+            takes in the paired samples too, the control coefficient is shrunk, and the usual rule
+            differs. Default: False.
+        rule: How a direction becomes a move, as for `SGD`. Default: "rmsprop", or "adam" under a
+            risk measure other than the mean; if `published`, as for `SGD`.
+
+    Example:
+        >>> from pdeopt import Case
+        >>> from pdeopt.models import Beam
+        >>> from pdeopt.uncertainty import Uniform
+        >>> method = BFSVRG(step=0.05, low_samples=20, high_samples=8, inner_steps=5)
+        >>> case = Case(Beam(load=Uniform(1.0, 1.5)), method, budget=2000)
     """
 
     name = "bf-svrg"
@@ -69,7 +86,15 @@ class BFSVRG(StochasticGradient):
         return state
 
     def direction(self, high: Matrix, deviations: Matrix) -> Vector:
-        """Equation 19, from paired rows of fine gradients and of coarse ones less their mean."""
+        """Combine paired gradients by the paper's equation 19.
+
+        Args:
+            high: Fine gradients, a row for each sample, in any units.
+            deviations: The coarse gradients of the same samples less their mean, in the same units.
+
+        Returns:
+            The estimate of the gradient.
+        """
         pairs = succeeded(high) & succeeded(deviations)
         if not pairs.any():
             return row_mean(high)

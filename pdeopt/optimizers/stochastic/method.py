@@ -40,11 +40,21 @@ class StochasticState(State):
 
 @dataclass(frozen=True, kw_only=True)
 class StochasticGradient(Optimizer[StochasticState]):
-    """A gradient estimator, which each subclass is, times a step rule.
+    """The base of the SGD family: an estimator of the gradient, times a step rule.
 
-    `step` is eta. `rule` is by default "fixed" when a step is given, and otherwise "distance",
-    which scales itself. `penalty` is kappa of the squared violations, by default scaled to the
-    first gradients.
+    Not collective. See docs/methods/stochastic-gradient.md.
+
+    Args:
+        step: The step size eta. Under the rule "fixed" it is a factor on the gradient, once that is
+            divided by the design's weights. Under "adagrad", "adam" and "rmsprop" it is the length
+            of a move, in the variables' units. Under "distance" it is the first move, as a share of
+            each variable's range. Default: the first move is 5% of the range, or 10% under
+            "adagrad".
+        rule: How a direction becomes a move: "fixed", "adagrad", "adam", "rmsprop" or "distance".
+            Default: "fixed" if a `step` is given, and otherwise "distance", which scales itself.
+        penalty: The weight kappa of the constraints' squared violations, in the objective's units
+            over a constraint's squared. Default: 10 F / G^2, where F and G are the changes of the
+            objective and of each constraint across the design space, by the first gradients.
     """
 
     columns = ("violation",)
@@ -54,6 +64,14 @@ class StochasticGradient(Optimizer[StochasticState]):
     penalty: Positive | None = None
 
     def usual_rule(self, problem: Problem) -> Rule:
+        """Choose the step rule when `rule` names none.
+
+        Args:
+            problem: The problem to solve.
+
+        Returns:
+            The rule's name.
+        """
         return "distance" if self.step is None else "fixed"
 
     def check(self, problem: Problem) -> None:

@@ -24,9 +24,20 @@ _STEPS_PER_TABLE = 4  # a table that takes longer to renew goes stale
 class SAG(StochasticGradient):
     """Stochastic average gradient: the mean of a table of gradients, a few renewed each step.
 
-    Algorithm 2. The table has a row for each of `samples` (N) fixed samples, and begins at zero.
-    By default it holds four steps' worth, or what the risk measures need.
-    A step renews `high_samples` (N_h) rows, and costs N_h.
+    Algorithm 2 of the bi-fidelity paper. The table begins at zero, and takes 8 bytes for each row
+    and variable. The method minimizes over the table's samples alone. Not collective. See
+    docs/methods/stochastic-gradient.md.
+
+    Args:
+        samples: The number N of fixed samples, each with a row of the table. Default: four steps'
+            worth, or twice what the risk measures need if that is more.
+        high_samples: The number N_h of rows that a step renews, which is also its cost. Default: a
+            quarter of the table, or 8 if `samples` is given and is no less.
+
+    Example:
+        >>> from pdeopt import Case
+        >>> from pdeopt.models import Polynomial
+        >>> case = Case(Polynomial(), SAG(step=0.25, samples=1000, high_samples=50), budget=5000)
     """
 
     name = "sag"
@@ -93,8 +104,18 @@ class SAG(StochasticGradient):
 class BFSAG(SAG):
     """Bi-fidelity SAG: most of the table is renewed by the coarse model.
 
-    Algorithm 4. A step also renews `low_samples` (N_l) other rows at low fidelity, and costs
-    N_h + gamma N_l.
+    Algorithm 4 of the bi-fidelity paper. If a coarse solve costs gamma, a step costs
+    `N_h + gamma N_l`. Not collective. See docs/methods/stochastic-gradient.md.
+
+    Args:
+        high_samples: The number N_h of rows that a step renews at high fidelity. Default: 5.
+        low_samples: The number N_l of other rows that it renews at low fidelity. Default: 20.
+
+    Example:
+        >>> from pdeopt import Case
+        >>> from pdeopt.models import Beam
+        >>> method = BFSAG(step=0.02, rule="adam", samples=100, low_samples=95, high_samples=5)
+        >>> case = Case(Beam(), method, budget=2000)
     """
 
     name = "bf-sag"

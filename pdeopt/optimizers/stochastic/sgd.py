@@ -19,7 +19,17 @@ from pdeopt.optimizers.stochastic.step_rules import Rule
 class SGD(StochasticGradient):
     """Stochastic gradient descent on mini-batches.
 
-    Algorithm 1 of the bi-fidelity paper, with `samples` new samples a step (by default 4).
+    Algorithm 1 of the bi-fidelity paper. Not collective. See docs/methods/stochastic-gradient.md.
+
+    Args:
+        samples: The number of new samples in a step, which is also its cost. Default: 4, or 1
+            without noise.
+
+    Example:
+        >>> from pdeopt import minimize
+        >>> bowl = lambda x: (np.sum((x - 1) ** 2), 2 * (x - 1))
+        >>> minimize(bowl, [0.0], SGD(step=0.25), jac=True, budget=30).x.round(3)
+        array([1.])
     """
 
     name = "sgd"
@@ -41,7 +51,19 @@ class SGD(StochasticGradient):
 
 @dataclass(frozen=True, kw_only=True)
 class Adam(SGD):
-    """Mini-batch gradients with Adam's step rule."""
+    """Mini-batch gradients with Adam's step rule.
+
+    Not collective. See docs/methods/stochastic-gradient.md.
+
+    Args:
+        rule: How a direction becomes a move, as for `SGD`. Default: "adam".
+
+    Example:
+        >>> from pdeopt import minimize
+        >>> bowl = lambda x: (np.sum((x - 1) ** 2), 2 * (x - 1))
+        >>> minimize(bowl, [0.0], Adam(step=0.1), jac=True, budget=200).x.round(2)
+        array([1.])
+    """
 
     name = "adam"
 

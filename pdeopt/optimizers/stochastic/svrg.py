@@ -21,8 +21,20 @@ _ANCHOR_SAMPLES = 16  # their mean's noise enters every inner step, so they are 
 class SVRG(StochasticGradient):
     """Stochastic variance-reduced gradient: one sample's change corrects the mean at an anchor.
 
-    Algorithm 3. An iteration takes the mean of `samples` (N_h, by default 16) gradients at the
-    anchor, then `inner_steps` (m) steps, and costs N_h + 2 m.
+    Algorithm 3 of the bi-fidelity paper. The *anchor* is the design at which an iteration begins.
+    An iteration costs `N_h + 2 m`. Not collective. See docs/methods/stochastic-gradient.md.
+
+    Args:
+        samples: The number N_h of gradients whose mean is taken at the anchor. Default: 16, or 1
+            without noise.
+        inner_steps: The number m of steps that follow. Each is two solves, so they use two ranks at
+            most. Default: 5.
+
+    Example:
+        >>> from pdeopt import minimize
+        >>> bowl = lambda x: (np.sum((x - 1) ** 2), 2 * (x - 1))
+        >>> minimize(bowl, [0.0], SVRG(step=0.25), jac=True, budget=60).x.round(3)
+        array([1.])
     """
 
     name = "svrg"

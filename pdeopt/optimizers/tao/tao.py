@@ -78,10 +78,23 @@ class _LegEnds(Exception):
 class TAO(Optimizer[TAOState]):
     """A fixed sample average, minimized by PETSc TAO: the usual workflow, and the baseline.
 
-    The same `samples` serve at every design. TAO runs BQNLS, a bounded L-BFGS with `pairs`
-    corrections, and around it ALMM, an augmented Lagrangian, if there are constraints. It stops
-    when the gradient has fallen by the factor `tolerance`, and starts anew unless the design then
-    passes the test of optimality. `PETSC_OPTIONS` can change its solvers.
+    TAO runs BQNLS, a bounded L-BFGS, and around it ALMM, an augmented Lagrangian, if there are
+    constraints. `PETSC_OPTIONS` can change its solvers. Not collective. See docs/methods/tao.md.
+
+    Args:
+        samples: The number N of samples, which serve at every design: the first points of a
+            scrambled Sobol sequence. Default: 16, or what the risk measures need; 1 without noise.
+        pairs: The number of corrections that L-BFGS keeps. Default: 20.
+        tolerance: TAO stops when the gradient has fallen by this factor, and starts anew unless the
+            design then passes the test of optimality. A value above 1e-4 also loosens that test.
+            Default: 1e-8.
+
+    Example:
+        >>> from pdeopt import minimize
+        >>> from scipy.optimize import rosen, rosen_der
+        >>> box = [(-2, 0.5), (-2, 2)]
+        >>> minimize(rosen, [-1.2, 1.0], TAO(), jac=rosen_der, bounds=box).x.round(3)
+        array([0.5 , 0.25])
     """
 
     name: ClassVar[str] = "tao"
