@@ -19,14 +19,15 @@ PAIRS = ((1, 2), (2, 8))
 
 
 def take_turns(pool: Pool, fewer: int) -> None:
-    searches = {groups: case.search(pool) for groups in (fewer, pool.ranks)}
+    pools = {n: Pool(pool.model, pool.worker.group, pool.worker, n) for n in (fewer, pool.ranks)}
+    searches = {groups: case.search(part) for groups, part in pools.items()}
     seconds: dict[int, list[float]] = {groups: [] for groups in searches}
     going = True
     while going:
-        for pool.groups, search in searches.items():
+        for groups, search in searches.items():
             began = time.perf_counter()
             going = search.advance()
-            seconds[pool.groups] += [time.perf_counter() - began] * going
+            seconds[groups] += [time.perf_counter() - began] * going
     few, many = (np.array(times) for times in seconds.values())
     print(
         f"{fewer} against {pool.ranks} ranks: {few.sum():.2f} s and {many.sum():.2f} s, a ratio of"

@@ -3,7 +3,8 @@
 from argparse import Namespace
 from pathlib import Path
 
-from pdeopt.core.failures import Failure, Failures, SampleError
+from pdeopt.core.failures import SampleError
+from pdeopt.core.job import Job
 from pdeopt.driver.case_file import Origin
 from pdeopt.driver.runner import open_case, prepared_process
 from pdeopt.parallel.leader import lead
@@ -28,10 +29,10 @@ def replay_command(arguments: Namespace) -> int:
         case, _ = open_case(Origin(folder / result.source, tuple(result.overrides)))
 
         def task(pool: Pool) -> None:
-            ((_, answer, _),) = pool.evaluate([request], Failures())
-            if isinstance(answer, Failure):
-                raise SampleError(answer)
-            console.say(f"Sample {request.sample.number} succeeds now: {answer.values}")
+            answers = pool.solve(Job.of(request))
+            if answers.failures:
+                raise SampleError(answers.failures[0])
+            console.say(f"Sample {request.sample.number} succeeds now: {answers.values[0]}")
 
         lead(case.model, task, arguments.ranks_per_solve)
     return 0

@@ -15,7 +15,8 @@ import numpy as np
 from pdeopt.core.arrays import Array, Indices, Mask, Matrix, Vector
 from pdeopt.core.basis import Variables
 from pdeopt.core.failures import Failure, Failures, SampleError
-from pdeopt.core.model import HIGH, Model, Outcome, Request
+from pdeopt.core.job import Answers, Job
+from pdeopt.core.model import HIGH, Model, Request
 from pdeopt.core.problem import Problem
 from pdeopt.core.sampling import Sample, Scheme, Stream
 from pdeopt.system.errors import InputError
@@ -23,7 +24,7 @@ from pdeopt.system.resources import require_memory
 
 logger = logging.getLogger(__name__)
 
-_REQUEST_BYTES = 800  # about what the Python objects of one request and its result take
+_SAMPLE_BYTES = 800  # at most what the Python objects for one sample and its result take
 COST_ROUND_OFF = 1e-9  # a sum of fractional costs may miss the budget by this
 
 
@@ -37,9 +38,13 @@ class Interrupted(Exception):
 
 @dataclass(frozen=True)
 class Batch:
-    """`values` (k, 1 + m) and `gradients` (k, 1 + m, n): the objective, then the m constraints.
+    """The outcomes of k samples, one to a row: the objective, then the m constraints.
 
-    The rows of skipped failures are NaN. Without gradients their last axis is empty.
+    The rows of skipped failures are NaN.
+
+    Args:
+        values: Of shape (k, 1 + m).
+        gradients: Of shape (k, 1 + m, n), by the n variables. If none were asked for, n is 0.
     """
 
     values: Matrix
@@ -49,6 +54,41 @@ class Batch:
     def ok(self) -> Mask:
         """Which rows were evaluated without a failure."""
         return np.isfinite(self.values[:, 0])
+
+
+@dataclass(frozen=True)
+class BatchSums:
+    """The values of k samples, and the sums of their gradients over b *bins*: runs of samples.
+
+    Args:
+        values: Of shape (k, 1 + m): the objective, then the m constraints. NaN if skipped.
+        gradients: Of shape (b, 1 + m, n): in each bin, the sum over the samples that succeeded.
+        bins: The number of samples in each bin.
+    """
+
+    values: Matrix
+    gradients: Array
+    bins: Indices
+
+    @property
+    def ok(self) -> Mask:
+        """Which samples were evaluated without a failure."""
+        return np.isfinite(self.values[:, 0])
+
+    @property
+    def counts(self) -> Indices:
+        """How many samples of each bin succeeded."""
+        return np.add.reduceat(self.ok.astype(int), np.cumsum(self.bins) - self.bins)
+
+    def between(self, first: int, end: int | None = None) -> BatchSums:
+        """Some of the bins, with their samples.
+
+        Args:
+            first: The first bin to keep.
+            end: The first bin after it to leave out. By default all later ones are kept.
+        """
+        bins, start = self.bins[first:end], self.bins[:first].sum()
+        return BatchSums(self.values[start : start + bins.sum()], self.gradients[first:end], bins)
 
 
 @dataclass
@@ -69,20 +109,42 @@ class Workers(Protocol):
     @property
     def model(self) -> Model: ...
 
+    @property
+    def groups(self) -> int: ...
+
     def call(self, method: str, *arguments: Any) -> Any:
         """What a method of the solver returns."""
 
-    def rounds(self, requests: list[Request]) -> Iterator[list[Request]]:
-        """The batch in parts, between which a request to stop is seen."""
+    def solve(self, job: Job, should_stop: Callable[[], bool] | None = None) -> Answers:
+        """The answers to all rows of a job, unless a request to stop or a failure cuts it short."""
 
-    def evaluate(
-        self, requests: list[Request], policy: Failures
-    ) -> list[tuple[Request, Outcome | Failure, bool]]:
-        """Each request with its result and whether it was retried, in the order given."""
+    def add_up(self, weights: Array | None) -> list[Array | float]:
+        """The sum of each bin of the last job."""
+
+
+def never() -> bool:
+    """The `should_stop` of an evaluator that finishes its batches, even after a signal."""
+    return False
 
 
 class Evaluator:
-    """Evaluates batches of (design, sample) pairs on all ranks, and returns them in order."""
+    """Evaluates batches of samples on all ranks, counts their cost, and applies the policy.
+
+    An optimizer gets one in each call of `advance`. It lives on the optimizer's rank alone, so no
+    call is collective. No result depends on the number of ranks, or on who solved what.
+
+    Args:
+        pool: The groups of ranks that solve.
+        problem: What the optimizer knows of the problem.
+        variables: The map from the optimizer's variables to the model's design.
+        stream: The endless list of samples that sample numbers refer to.
+        budget: The most to spend, in high-fidelity evaluations. By default there is no limit.
+        failures: The policy for failed evaluations. By default the first one ends the run.
+
+    Attributes:
+        rng: For a method's own random choices; seeded anew from the iteration before each step.
+        ledger: What has been spent.
+    """
 
     def __init__(
         self,
@@ -106,8 +168,7 @@ class Evaluator:
         self.anchor: Vector | None = None
         """The design at which the model makes its meshes: see `Request`."""
         self.rng = Stream(stream.seed, "method").rng()
-        """For a method's own random choices; seeded anew from the iteration before each step."""
-        self.should_stop: Callable[[], bool] = lambda: False
+        self.should_stop: Callable[[], bool] = never
         self.on_failure: Callable[[Failure], None] = lambda failure: None
         self._pool = pool
 
@@ -118,15 +179,24 @@ class Evaluator:
 
     @property
     def remaining(self) -> float:
+        """What is left of the budget, in high-fidelity evaluations."""
         return self.budget - self.cost
 
     def reserve(self, cost: float) -> None:
-        """End the run now unless `cost` is left, so that no step is begun only to be dropped."""
+        """End the run now unless a step fits, so that none is begun only to be dropped.
+
+        Args:
+            cost: That of the whole step, in high-fidelity evaluations.
+        """
         if cost > self.remaining + COST_ROUND_OFF:
             raise BudgetSpent(cost)
 
     def follow(self, variables: Vector) -> bool:
-        """Move the anchor to this design if it needs new meshes, and say whether it did."""
+        """Move the anchor to a design if that needs new meshes, and say whether it did.
+
+        Args:
+            variables: The design, in the optimizer's variables.
+        """
         if not self._pool.model.remeshes:
             return False
         design = self.variables.design(variables)
@@ -144,8 +214,13 @@ class Evaluator:
             self.anchor = anchor
 
     def draw(self, count: int, block: int = 1) -> Indices:
-        """The numbers of samples not handed out before, beginning at a multiple of `block`."""
-        self._require_room(count, gradient=False)
+        """The numbers of samples that were not handed out before.
+
+        Args:
+            count: How many.
+            block: The first number is a multiple of this. By default it is the next one.
+        """
+        self._require_room(count, 0)
         first = -(-self.ledger.drawn // block) * block
         self.ledger.drawn = first + count
         return np.arange(first, first + count)
@@ -161,88 +236,174 @@ class Evaluator:
         block: int = 1,
         trial: bool | Literal["whole"] = False,
     ) -> Batch:
-        """Evaluate each sample, at one design (n,) or at a row of `designs` (k, n) each.
+        """The values and gradients of each sample. For their mean, `sums` is cheaper.
 
-        `level` is one fidelity for all, or one for each sample. `scheme` and `block` choose how
-        samples are spread: see `Stream`.
-
-        With `trial`, the method can step back from these designs. If the model cannot solve one
-        (`SolveError`, or a NaN) for more samples than the policy skips, all rows of that design
-        are NaN and the run goes on. Bad input and other exceptions are treated as ever.
-        With "whole", so is a design at which only some of the samples fail.
+        Args:
+            designs: One design (n,) for all samples, or a row (k, n) for each.
+            samples: The numbers of the k samples, as from `draw`.
+            level: One fidelity for all, or one for each sample. By default 0, the finest.
+            gradient: Whether to compute gradients, as by default.
+            scheme: How the samples are spread: see `Stream`. By default they are independent.
+            block: The number of samples that the scheme spreads together; by default 1.
+            trial: Whether the method can step back from these designs; by default not. If the
+                model cannot solve one (`SolveError`, or a NaN) for more samples than the policy
+                skips, all rows of that design are NaN and the run goes on. With "whole", so are
+                those of a design at which only some samples fail. Bad input and other exceptions
+                are treated as ever.
         """
-        count, outputs = len(samples), len(self.problem.risks)
-        levels = np.broadcast_to(level, count)
-        self.reserve(float(np.take(self.problem.costs, levels).sum()))
+        count = len(samples)
+        self._require_room(count, count * gradient)
+        points, design_of = _distinct(designs, count)
+        job = self._job(points, design_of, samples, level, gradient, scheme, block, trial)
+        values, found = self._solve(job, trial == "whole")
         size = self.problem.space.size if gradient else 0
-        self._require_room(count, gradient)
-        stream = replace(self.stream, scheme=scheme, block=block)
-        points = np.broadcast_to(designs, (count, self.problem.space.size))
-        requests: list[Request] = []
-        for row in range(count):
-            # Equal designs share one array, which then travels once to each rank.
-            if row == 0 or (np.ndim(designs) > 1 and (points[row] != points[row - 1]).any()):
-                design = self.variables.design(points[row])
-            sample = Sample(int(samples[row]), stream)
-            requests.append(
-                Request(
-                    design,
-                    sample,
-                    int(levels[row]),
-                    gradient,
-                    self.stage,
-                    trial=bool(trial),
-                    part=self.part,
-                    anchor=self.anchor,
-                )
-            )
+        batch = Batch(values, np.full((*values.shape, size), np.nan))
+        for row in np.flatnonzero(batch.ok).tolist() if gradient else ():
+            batch.gradients[row] = self.variables.pull_back(points[design_of[row]], found.pop(row))
+        return batch
 
+    def sums(
+        self,
+        designs: Array,
+        samples: Sequence[int] | Indices,
+        level: int | Sequence[int] | Indices = HIGH,
+        *,
+        bins: Sequence[int] | Indices | None = None,
+        weigh: Callable[[Matrix], Array] | None = None,
+        scheme: Scheme = "random",
+        block: int = 1,
+        trial: bool | Literal["whole"] = False,
+    ) -> BatchSums:
+        """The values of each sample, and the sum of their gradients.
+
+        The sums are formed where the samples are solved, so the work and memory of the optimizer's
+        rank do not grow with the batch. Their bits do not depend on the ranks.
+
+        Args:
+            designs: One design (n,) for all samples, or a row (b, n) for each bin.
+            samples: The numbers of the k samples, as from `draw`.
+            level: One fidelity for all, or one for each bin. By default 0, the finest.
+            bins: Cuts the samples into b runs of these lengths, each with a sum of its own. By
+                default there is one.
+            weigh: From all values (k, 1 + m), NaN where a sample failed, to a factor for each of
+                their gradients. Further axes between those two give further sums. Gradients are
+                then kept where they were solved until the batch ends. By default all count alike.
+            scheme: As in `evaluate`.
+            block: As in `evaluate`.
+            trial: As in `evaluate`.
+        """
+        count = len(samples)
+        sizes = np.array([count] if bins is None else bins, int)
+        if sizes.sum() != count or sizes.min() < 1:
+            raise ValueError(f"bins of {sizes.tolist()} do not share out {count} samples.")
+        kept = count.bit_length() if weigh is None else -(-count // self._pool.groups)
+        self._require_room(count, min(count, sizes.size + kept))
+        points, design_of = _distinct(designs, sizes.size)
+        rows, levels = design_of.repeat(sizes), np.broadcast_to(level, sizes.size).repeat(sizes)
+        job = self._job(points, rows, samples, levels, True, scheme, block, trial)
+        job = replace(job, bins=sizes, weighted=weigh is not None)
+        values, _ = self._solve(job, trial == "whole")
+        weights = None if weigh is None else np.asarray(weigh(values), float)
+        shape = (values if weights is None else weights).shape[1:]
+        found = BatchSums(values, np.zeros((sizes.size, *shape, self.problem.space.size)), sizes)
+        totals = self._pool.add_up(weights)
+        for number in np.flatnonzero(found.counts):
+            total, totals[number] = np.asarray(totals[number]), 0.0
+            found.gradients[number] = self.variables.pull_back(points[design_of[number]], total)
+        return found
+
+    def _require_room(self, samples: int, gradients: int) -> None:
+        numbers = len(self.problem.risks) * self.variables.full.size
+        size = samples * _SAMPLE_BYTES + 16.0 * gradients * numbers
+        require_memory(size, f"a batch of {samples:,} samples", "Use a smaller batch.")
+
+    def _job(
+        self,
+        points: Matrix,
+        design_of: Indices,
+        samples: Sequence[int] | Indices,
+        level: int | Sequence[int] | Indices,
+        gradient: bool,
+        scheme: Scheme,
+        block: int,
+        trial: bool | str,
+    ) -> Job:
+        count, ledger = len(samples), self.ledger
+        levels = np.full(count, level, int)
+        self.reserve(float(np.take(self.problem.costs, levels).sum()))
+        common = Request(
+            np.zeros(0),
+            Sample(0, replace(self.stream, scheme=scheme, block=block)),
+            gradient=gradient,
+            stage=self.stage,
+            trial=bool(trial),
+            part=self.part,
+            anchor=self.anchor,
+        )
+        allowed = self.failures.most(sum(ledger.evaluations) + count)
+        return Job(
+            common,
+            dict(enumerate(map(self.variables.design, points))),
+            design_of,
+            np.array(samples, int),
+            levels,
+            retry=self.failures.retry,
+            tolerated=allowed - ledger.failed + ledger.excused,
+        )
+
+    def _solve(self, job: Job, whole: bool) -> tuple[Matrix, dict[int, Matrix]]:
+        """The values, and the gradients by row. A design without an answer has NaN throughout."""
+        values = np.full((job.size, len(self.problem.risks)), np.nan)
+        if not job.size:
+            return values, {}
+        if self.should_stop():
+            raise Interrupted
         began = time.perf_counter()
-        batch = Batch(np.full((count, outputs), np.nan), np.full((count, outputs, size), np.nan))
-        results = self._results(requests)
-        unsolved = self._unsolved(list(zip(requests, results, strict=True)), trial == "whole")
-        for row, result in enumerate(results):
-            if isinstance(result, Outcome) and id(requests[row].design) not in unsolved:
-                batch.values[row] = result.values
-                if result.gradients is not None and gradient:
-                    batch.gradients[row] = self.variables.pull_back(points[row], result.gradients)
+        answers = self._pool.solve(job, None if self.should_stop is never else self.should_stop)
+        self._book(job, answers)
+        values[answers.rows] = answers.values
+        for design in self._unsolved(job, answers, values, whole) if answers.failures else ():
+            values[job.design_of == design] = np.nan
         if logger.isEnabledFor(logging.DEBUG):
             logger.debug(
                 "%s batch: %s solves by level, %s gradients, %d failed, %.3g s; cost so far %.6g",
                 self.stream.purpose,
-                np.bincount(levels.astype(int)).tolist(),
-                "with" if gradient else "without",
-                count - batch.ok.sum(),
+                np.bincount(job.levels).tolist(),
+                "with" if job.common.gradient else "without",
+                np.isnan(values[:, 0]).sum(),
                 time.perf_counter() - began,
                 self.cost,
             )
-        return batch
+        return values, answers.gradients
 
-    def _require_room(self, count: int, gradient: bool) -> None:
-        numbers = len(self.problem.risks) * self.variables.full.size if gradient else 0
-        size = count * (_REQUEST_BYTES + 16.0 * numbers)
-        require_memory(size, f"a batch of {count:,} samples", "Use a smaller batch.")
+    def _book(self, job: Job, answers: Answers) -> None:
+        """Count evaluations and failures as one rank meets them, whoever has solved them."""
+        retried = np.zeros(job.size, bool)
+        retried[answers.rows] = answers.retried
 
-    def _results(self, requests: list[Request]) -> list[Outcome | Failure]:
-        results: list[Outcome | Failure] = []
-        for part in self._pool.rounds(requests):
-            if self.should_stop():
-                raise Interrupted
-            for request, result, retried in self._pool.evaluate(part, self.failures):
-                self.ledger.evaluations[request.level] += 1
-                self.ledger.retried += retried
-                if isinstance(result, Failure) and not result.excusable:
-                    self._count(result)
-                results.append(result)
-        return results
+        def spend(rows: Indices) -> None:
+            for level, count in enumerate(np.bincount(job.levels[rows]).tolist()):
+                self.ledger.evaluations[level] += count
+            self.ledger.retried += int(retried[rows].sum())
 
-    def _unsolved(self, results: list[tuple[Request, Outcome | Failure]], whole: bool) -> set[int]:
-        """Count the failures at trial designs, and return the ids of those without an answer."""
+        if answers.rows.size < job.size and not answers.fatal:
+            spend(answers.rows)
+            raise Interrupted
+        counted = [row for row, failure in answers.failures.items() if not failure.excusable]
+        rows, first = job.sequence(), 0
+        for place in np.flatnonzero(np.isin(rows, counted)) if counted else ():
+            spend(rows[first : place + 1])
+            self._count(answers.failures[int(rows[place])])
+            first = int(place) + 1
+        spend(rows[first:])
+
+    def _unsolved(self, job: Job, answers: Answers, values: Matrix, whole: bool) -> set[int]:
+        """Count the failures at trial designs, and return the designs without an answer."""
         failures: dict[int, list[Failure]] = {}
-        for request, result in results:
-            if isinstance(result, Failure) and result.excusable:
-                failures.setdefault(id(request.design), []).append(result)
-        solved = {id(request.design) for request, result in results if isinstance(result, Outcome)}
+        for row, failure in sorted(answers.failures.items()):
+            if failure.excusable:
+                failures.setdefault(int(job.design_of[row]), []).append(failure)
+        solved = set(job.design_of[np.isfinite(values[:, 0])].tolist())
         ledger, unsolved = self.ledger, set()
         for design, found in failures.items():
             skipped = ledger.failed - ledger.excused + len(found)
@@ -267,3 +428,14 @@ class Evaluator:
         if not self.failures.allows(failed, total):
             share = f" ({failed} of {total} evaluations failed, more than failures.skip allows)"
             raise SampleError(failure, share if self.failures.skip else "")
+
+
+def _distinct(designs: Array, count: int) -> tuple[Matrix, Indices]:
+    """The designs less those that equal the one before, and which of them each of `count` is."""
+    points = np.atleast_2d(np.asarray(designs, float))
+    if len(points) == 1:
+        return points, np.zeros(count, int)
+    if len(points) != count:
+        raise ValueError(f"{len(points)} designs were given, where 1 or {count} are needed.")
+    new = np.append(True, (points[1:] != points[:-1]).any(axis=1))[:count]
+    return points if new.all() else points[new], np.cumsum(new) - 1

@@ -11,16 +11,40 @@ from pdeopt.system.errors import RunError
 class Failures(Settings):
     """The policy for failed evaluations. By default the first one stops the run.
 
-    With `retry`, a failed evaluation is tried once more with the model's safest solver. Those that
-    still fail are skipped while they make up at most the share `skip` of all evaluations (of the
-    first 20, early on). A trial design that cannot be solved only shortens the step.
+    An evaluation fails by an exception, a diverged solve or a NaN. At a design that the method
+    only tries, the last two just shorten the step.
+
+    Args:
+        retry: Whether a failed evaluation is tried once more, with the model's safest solver. By
+            default it is not.
+        skip: Evaluations that still fail are left out while they make up at most this share of all
+            so far (of the first 20, early on). By default 0.
+
+    Example:
+        >>> from pdeopt import Failures
+        >>> Failures(retry=True, skip=0.05).allows(failed=5, evaluations=100)
+        True
     """
 
     retry: bool = False
     skip: Share = 0.0
 
+    def most(self, evaluations: int) -> int:
+        """The most failures with which a run goes on.
+
+        Args:
+            evaluations: All so far, the failed ones too.
+        """
+        return int(self.skip * max(evaluations, 20))
+
     def allows(self, failed: int, evaluations: int) -> bool:
-        return failed <= self.skip * max(evaluations, 20)
+        """Whether a run goes on.
+
+        Args:
+            failed: The evaluations that have failed so far.
+            evaluations: All so far, the failed ones too.
+        """
+        return failed <= self.most(evaluations)
 
 
 PERSISTENT = Failures(skip=0.95)

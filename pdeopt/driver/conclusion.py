@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from pdeopt.core.arrays import Matrix
-from pdeopt.core.evaluator import Interrupted
+from pdeopt.core.evaluator import Interrupted, never
 from pdeopt.core.failures import PERSISTENT, SampleError
 from pdeopt.core.panels import Panel
 from pdeopt.driver.checks import Checks, unchecked
@@ -151,7 +151,7 @@ class Conclusion:
         affordable = int(_HURRIED_SECONDS * search.cost / max(self._recorder.seconds, 1e-9))
         count = min(affordable, judging_samples(problem, self._recorder.case.final_samples, 0))
         if not self._entries and count >= judging_samples(problem, 2, 0):
-            self._judge.should_stop = lambda: False
+            self._judge.should_stop = never
             with self._optional("judging the design"):
                 values = fresh_values(self._judge, search.design, count)
                 self._entries = verdict(problem, estimates_of(problem, values))

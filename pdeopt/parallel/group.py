@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from pdeopt.core.failures import Failure, Failures
+from pdeopt.core.failures import Failure
 from pdeopt.core.model import Outcome, Request, Solver
-from pdeopt.system.agreement import first_fault
+from pdeopt.system.agreement import first_fault, together
 from pdeopt.system.errors import InputError, SolveError, require
 from pdeopt.system.logs import timed
 
@@ -24,6 +24,8 @@ log = logging.getLogger(__name__)
 
 
 class Reply(NamedTuple):
+    """What came of a request, and whether it was tried twice."""
+
     result: Outcome | Failure
     retried: bool
 
@@ -37,21 +39,23 @@ class Group:
     world_rank: int = 0
     give_up: Callable[[Failure], NoReturn] | None = None
 
-    def answer(self, requests: list[Request], policy: Failures) -> list[Reply]:
-        """Answer in order, up to the first failure that ends the run. Collective."""
-        answers = []
-        for request in requests:
-            result = self._attempt(request)
-            retry = isinstance(result, Failure) and policy.retry and not result.bad_input
-            if retry:
-                log.info(
-                    "sample %d failed, and is tried with the safest solver", request.sample.number
-                )
-                result = self._attempt(replace(request, safe=True))
-            answers.append(Reply(result, retry))
-            if ends_run(answers, policy):
-                break
-        return answers
+    def answer(self, request: Request, retry: bool) -> Reply:
+        """Solve, and with `retry` try a failure again with the safest solver. Collective."""
+        result = self._attempt(request)
+        again = retry and isinstance(result, Failure) and not result.bad_input
+        if again:
+            log.info("sample %d failed, and is tried with the safest solver", request.sample.number)
+            result = self._attempt(replace(request, safe=True))
+        return Reply(result, again)
+
+    @timed("pictures and files")
+    def call(self, method: str, arguments: tuple[Any, ...]) -> Any:
+        """What a method of the solver returns. An error on one rank is raised on all."""
+
+        def action() -> Any:
+            return getattr(self.solver, method)(*arguments)
+
+        return action() if self.comm is None else together(self.comm, action)
 
     @timed("the model")
     def _attempt(self, request: Request) -> Outcome | Failure:
@@ -113,11 +117,3 @@ def without_arrays(value: Any) -> Any:
     if type(value) in (tuple, list):
         return type(value)(map(without_arrays, value))
     return value
-
-
-def ends_run(answers: list[Reply], policy: Failures) -> bool:
-    """Whether the last answer is a failure that no count of successes could excuse."""
-    last = answers[-1].result if answers else None
-    if not isinstance(last, Failure) or last.excusable:
-        return False
-    return last.bad_input or not policy.skip

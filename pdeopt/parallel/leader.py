@@ -7,16 +7,19 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, NoReturn, TypeVar
 
 from pdeopt.core.failures import Failure, SampleError
 from pdeopt.core.model import Model
+from pdeopt.parallel.counters import Counters
 from pdeopt.parallel.group import Group
 from pdeopt.parallel.pool import Pool
-from pdeopt.system.agreement import abort, measure_crowding, portable, together
+from pdeopt.parallel.teams import TeamTask, lead_team
+from pdeopt.parallel.worker import Worker
+from pdeopt.system.agreement import abort, measure_crowding, portable, together, wait
 from pdeopt.system.errors import InputError, RunError, require
 from pdeopt.system.logs import timed
 from pdeopt.system.resources import machine_memory, require_memory, use_one_thread
@@ -48,12 +51,20 @@ def lead(
     ranks_per_solve: int | None = None,
     batch: int = 8,
     before_abort: Callable[[Failure], None] = lambda failure: None,
+    team_task: TeamTask | None = None,
 ) -> T:
     """Build the model on every group and run `task` on rank 0. Collective.
 
-    Every rank returns the task's result, or raises its error. `batch` is the usual size of a
-    batch, which guides the default `ranks_per_solve`. `before_abort` runs on a rank whose
-    evaluation failed while the others cannot be reached, just before it ends them.
+    Every rank returns the task's result, or raises its error.
+
+    Args:
+        model: What each group builds, once.
+        task: The work of rank 0, which gets the pool of all groups.
+        ranks_per_solve: The ranks in a group. By default chosen from the model's size and `batch`.
+        batch: The usual number of samples in a batch.
+        before_abort: Runs on a rank whose evaluation failed while the others cannot be reached,
+            just before it ends them.
+        team_task: The work of the other teams' heads, if `task` calls `side_by_side`.
     """
     use_one_thread()
     comm = world()
@@ -76,10 +87,16 @@ def lead(
     solver = together(comm, lambda: timed("building the model")(model.build)(solver_comm))
     log.info("the model is built; its levels cost %s", ", ".join(f"{c:.3g}" for c in model.costs))
     model_is_built()
-    pool = Pool(model, Group(solver, group_comm, comm.rank, give_up), comm)
     if comm.size == 1:
-        return task(pool)
+        return task(Pool(model, Group(solver, group_comm, 0, give_up)))
+    groups = comm.size // size
+    counters = Counters.open(comm, len(model.costs) * groups) if groups > 1 else None
+    if counters is not None and counters.need_host:
+        log.info("on this network, groups can claim samples only while rank 0 calls MPI")
+    group = Group(solver, group_comm, comm.rank, give_up)
+    worker = Worker(group, comm, counters)
     if comm.rank == 0:
+        pool = Pool(model, group, worker)
         try:
             result, error = task(pool), None
         except BaseException as caught:
@@ -87,7 +104,12 @@ def lead(
         if not pool.release((result, error)):
             abort(error or RunError("some ranks did not finish their solves."))
     else:
-        result, error = pool.serve()
+        if team_task is not None:
+            worker.on_team = partial(lead_team, model, worker, team_task)
+        result, error = worker.serve()
+    if counters is not None:
+        wait(comm.Ibarrier().Test)
+        counters.close()
     if error is not None:
         raise error
     return result  # type: ignore[return-value]

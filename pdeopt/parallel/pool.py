@@ -1,178 +1,231 @@
-"""The pool of groups: rank 0 deals requests out, and every rank answers its share."""
+"""The pool of groups, as the optimizer's rank sees it: a job goes in, and its answers come out."""
 
 from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from pdeopt.core.failures import Failure, Failures
-from pdeopt.core.model import Model, Outcome, Request
-from pdeopt.parallel.group import Group, Reply, ends_run, without_arrays
+from pdeopt.core.arrays import Array
+from pdeopt.core.job import Answers, Job
+from pdeopt.core.model import Model
+from pdeopt.parallel.group import Group
+from pdeopt.parallel.lanes import Lanes
+from pdeopt.parallel.orders import Order
+from pdeopt.parallel.post import Tag, branches
+from pdeopt.parallel.share import CATCH_UP_SECONDS, Share
+from pdeopt.parallel.sums import Term
+from pdeopt.parallel.usage import Usage
+from pdeopt.parallel.worker import Worker
 from pdeopt.system import signals
-from pdeopt.system.agreement import GRACE_SECONDS, hurry, together, wait
+from pdeopt.system.agreement import GRACE_SECONDS, hurry, wait
 from pdeopt.system.logs import timed
 
-if TYPE_CHECKING:
-    from mpi4py import MPI
+_GROUPS_TO_SPARE_ONE = 8  # from here on, dynamic dealing gains more than one group's solves
+# So few gradients go with the reports, which saves a second exchange.
+_FEW_GRADIENTS, _FEW_BYTES = 32, 2e6
+_LEAST_LOOK_SECONDS = 1.0  # between two looks at the wall time, while the head only waits
 
-_ROUND_SECONDS = 1.0
+
+@dataclass
+class _Flight:
+    """A job that is under way."""
+
+    order: Order
+    share: Share
+    awaited: int
+    """The reports still to come."""
+    parts: list[Answers] = field(default_factory=list)
+    alarms: list[Answers] = field(default_factory=list)
+    cuts: list[Any] = field(default_factory=list)
+    end: float = math.inf
+    given_up_at: float = math.inf
 
 
 class Pool:
-    """Rank 0's handle on all groups. Without `world` it is one group in this process."""
+    """The head's handle on its groups.
 
-    def __init__(self, model: Model, group: Group, world: MPI.Comm | None = None) -> None:
-        self.model = model
-        self.solver = group.solver
-        self.ranks = 1 if world is None else world.size
-        self.ranks_per_solve = 1 if group.comm is None else group.comm.size
-        self.groups = self.ranks // self.ranks_per_solve
-        self._group = group
-        self._world: Any = None if world is None else _for_large_messages(world)
-        self._busy: set[int] = set()
-        self._pace: dict[int, float] = {}
+    Args:
+        model: The model that every group has built.
+        group: This rank's group.
+        worker: This rank's link to the others. Without it, the pool is that one group.
+        groups: How many groups, from this rank's on, the pool has. By default all.
+    """
 
-    def rounds(self, requests: list[Request]) -> Iterator[list[Request]]:
-        """Cut a batch into parts of about a second, so that failures and signals are seen soon."""
-        first = 0
-        while first < len(requests):
-            last, seconds = first, 0.0
-            while last < len(requests) and seconds < _ROUND_SECONDS:
-                seconds += self._pace.get(requests[last].level, math.inf)
-                last += self.groups
-            yield requests[first:last]
-            first = last
+    def __init__(
+        self, model: Model, group: Group, worker: Worker | None = None, groups: int | None = None
+    ) -> None:
+        self.model, self.solver = model, group.solver
+        self.worker = worker or Worker(group)
+        self.ranks_per_solve = self.worker.size
+        self.groups = groups or self.worker.ranks // self.ranks_per_solve
+        self.ranks = self.groups * self.ranks_per_solve
+        self.usage = Usage()
+        self.listen: Callable[[], object] = lambda: None
+        """Called between solves, for messages that may bring a request to stop."""
+        self._flight: _Flight | None = None
+        self._to_sum: tuple[range, Answers] | None = None
+        self._broken = False
 
     @timed("waiting for other ranks")
-    def evaluate(
-        self, requests: list[Request], policy: Failures
-    ) -> list[tuple[Request, Outcome | Failure, bool]]:
-        """Each request with its result and whether it was retried, in the order given.
+    def solve(self, job: Job, should_stop: Callable[[], bool] | None = None) -> Answers:
+        """The answers to all rows of a job, unless it is cut short.
 
-        A failure that ends the run comes back alone, without waiting long for the others.
+        A request to stop cuts it after the solves in hand. A failure that ends the run cuts it
+        from that sample on, and then the other groups are awaited for a few seconds only.
+
+        Args:
+            job: The batch.
+            should_stop: Asked between solves. Without it, signals do not cut the job either.
         """
-        self._settle(math.inf)
-        began = time.perf_counter()
-        shares = self._deal(requests)
-        self._send(
-            {
-                number: ("answer", [requests[row] for row in share], policy)
-                for number, share in enumerate(shares)
-                if share
-            }
-        )
-        own = self._group.answer([requests[row] for row in shares[0]], policy)
-        found: dict[int, Reply] = {}
-        for number, answers in self._replies(own):
-            if ends_run(answers, policy):
-                self._settle(GRACE_SECONDS / 4)
-                return [(requests[shares[number][len(answers) - 1]], *answers[-1])]
-            found.update(zip(shares[number], answers, strict=True))
-        pace = (time.perf_counter() - began) / len(shares[0])
-        self._pace.update(dict.fromkeys({request.level for request in requests}, pace))
-        return [(request, *found[row]) for row, request in enumerate(requests)]
+        self.settle(math.inf)
+        self.listen()
+        worker, began = self.worker, time.monotonic()
+        order = self._order(job, should_stop is not None)
+        lanes, share = Lanes(job, len(order.takers)), worker.new_share(order)
+        awaited = len(order.span[1:] if order.direct else branches(order.span))
+        flight = self._flight = _Flight(order, share, awaited)
+        if order.dynamic and worker.counters is not None:
+            worker.counters.reset(worker.rank, lanes.first_counts())
+
+        def look() -> None:
+            self._hear_notes(flight)
+            if should_stop is not None and should_stop():
+                self._cut(flight, 0)
+
+        worker.pass_on(order.span, order, lanes)
+        if order.head in order.takers:
+            worker.take_part(order, lanes, share, look)
+        flight.parts.append(share.answers(order.head))
+        if share.fatal is not None:
+            flight.given_up_at = time.monotonic() + CATCH_UP_SECONDS + 1
+            self._cut(flight, share.last_failed)
+        if flight.awaited:
+            self._await(flight, look)
+        answers = Answers.joined(flight.parts + (flight.alarms if flight.awaited else []))
+        flight.parts, self._to_sum = [], None if order.direct else (order.span, answers)
+        self.settle(0.0)
+        for row, failure in answers.failures.items():
+            request = replace(job.request(row), safe=failure.request.safe)
+            answers.failures[row] = replace(failure, request=request)
+        self.usage.add(job.size, answers.seconds, time.monotonic() - began)
+        return answers
+
+    @timed("waiting for other ranks")
+    def add_up(self, weights: Array | None) -> list[Term]:
+        """The sum of each bin of the last job, which must be complete.
+
+        Args:
+            weights: For a job that waits for them, a factor for each row and output.
+        """
+        worker, sums = self.worker, self.worker.sums
+        assert sums is not None
+        if self._to_sum is None:
+            sums.weigh(weights)
+        else:
+            (span, answers), self._broken = self._to_sum, True
+            groups = np.empty_like(answers.groups)
+            groups[answers.rows] = answers.groups
+            worker.add_up(span, worker.number, groups, weights)
+            self._broken = False
+        return sums.totals()
 
     def call(self, method: str, *arguments: Any) -> Any:
         """Call a method of the solver on the first group's ranks."""
-        self._send({0: ("call", method, arguments)})
-        return self._call(method, arguments)
+        return self.worker.call(method, arguments)
 
-    @timed("waiting for other ranks")
-    def serve(self) -> Any:
-        """Answer rank 0 until it says that the work is over; return what it sent then."""
-        while True:
-            kind, *content = self._receive(0)[1]
-            if kind == "over":
-                return content[0]
-            if kind == "call":
-                try:
-                    self._call(*content)
-                except Exception:  # rank 0 has the same error, and reports it
-                    continue
-            else:
-                self._reply(self._group.answer(*content), content[1])
+    def settle(self, limit: float) -> bool:
+        """Take and drop what is left of a job that was cut short; return whether all are idle.
+
+        Args:
+            limit: The seconds to wait for groups that are still solving.
+        """
+        if (flight := self._flight) is not None:
+            if flight.awaited:
+                self._cut(flight, 0)
+                wait(lambda: self._hear(flight), limit)
+            if not flight.awaited:
+                if flight.cuts:
+                    self.worker.post.taken(flight.cuts)
+                self._flight = None
+        return self._flight is None and not self._broken
 
     def release(self, result: Any) -> bool:
         """Hand the other ranks the result, unless some are still solving after a short wait."""
-        self._settle(GRACE_SECONDS / 4)
-        if not self._busy:
-            self._send(dict.fromkeys(range(self.groups), ("over", result)))
-        return not self._busy
+        if idle := self.settle(GRACE_SECONDS / 4):
+            self.worker.end(range(self.groups), result)
+        return idle
 
-    def _settle(self, limit: float) -> None:
-        """Take and drop the replies to a batch that a failure cut short."""
-        while self._busy and (message := self._receive(limit=limit)):
-            self._busy.remove(message[0] // self.ranks_per_solve)
+    def _order(self, job: Job, stoppable: bool) -> Order:
+        worker, counters = self.worker, self.worker.counters
+        takers = range(worker.number, worker.number + min(self.groups, job.size))
+        dynamic = counters is not None and job.size > self.groups > 1
+        if dynamic and counters is not None and counters.need_host and worker.size == 1:
+            # The head's solves would hold up every claim. Those of a larger group do call MPI.
+            dynamic = self.groups >= _GROUPS_TO_SPARE_ONE
+            takers = takers[dynamic:]
+        direct = job.common.gradient
+        if job.bins is not None:
+            size = job.size * (1 + len(self.solver.constraints)) * job.designs[0].nbytes
+            few = job.size <= _FEW_GRADIENTS and size <= _FEW_BYTES
+            direct = few or job.size == job.bins.size or self.groups == 1
+        return Order(job, worker.number, next(worker.serials), takers, dynamic, direct, stoppable)
 
-    def _deal(self, requests: list[Request]) -> list[list[int]]:
-        """Each group gets a run of neighbours at each level, as these often share a design."""
-        shares: list[list[int]] = [[] for _ in range(self.groups)]
-        levels = np.array([request.level for request in requests])
-        for level in np.unique(levels):
-            runs = np.array_split(np.flatnonzero(levels == level), self.groups)
-            for share, run in zip(shares, runs, strict=True):
-                share.extend(run.tolist())
-        return shares
+    def _await(self, flight: _Flight, look: Callable[[], None]) -> None:
+        """Wait for the reports. The wall time counts on looks that are about a solve apart."""
+        order, pause = flight.order, max(_LEAST_LOOK_SECONDS, self.usage.solve_seconds)
+        next_look = time.monotonic() + pause
 
-    def _send(self, orders: dict[int, Any]) -> None:
-        size = self.ranks_per_solve
-        pending = []
-        for number, order in orders.items():
-            light = self.solver.distributed and order[0] != "over"
-            theirs = without_arrays(order) if light else order
-            for rank in range(max(number * size, 1), (number + 1) * size):
-                pending.append(self._world.isend(theirs if rank % size else order, rank))
-        self._busy |= {number for number, order in orders.items() if order[0] == "answer"} - {0}
-        hurry(lambda: all([request.test()[0] for request in pending]))  # noqa: C419
+        def done() -> bool:
+            nonlocal next_look
+            if self._hear(flight):
+                return True
+            now = time.monotonic()
+            if now > next_look or (order.stoppable and signals.stop_reason()):
+                look()
+                next_look = now + pause
+            return now > flight.given_up_at
 
-    def _replies(self, own: list[Reply]) -> Iterator[tuple[int, list[Reply]]]:
-        yield 0, own
-        while self._busy:
-            rank, (answers, signal) = self._receive()
-            self._busy.remove(rank // self.ranks_per_solve)
-            if signal:
-                signals.request_stop(signal)
-            yield rank // self.ranks_per_solve, answers
+        counters = self.worker.counters
+        (hurry if order.dynamic and counters and counters.need_host else wait)(done)
 
-    def _reply(self, answers: list[Reply], policy: Failures) -> None:
-        if self._world.rank % self.ranks_per_solve:
-            return
-        # A synchronous send tells whether rank 0, perhaps deep in a solve, has heard of a failure.
-        pending = self._world.issend((answers, signals.stop_reason()), 0)
-        limit = GRACE_SECONDS + min(self._world.rank, 4) / 2
-        header = pending[0]  # the first of the message's parts
-        if not wait(header.Test, limit if ends_run(answers, policy) else math.inf):
-            failure = answers[-1].result
-            assert isinstance(failure, Failure) and self._group.give_up is not None
-            self._group.give_up(failure)
-        hurry(lambda: pending.test()[0])
+    def _hear(self, flight: _Flight) -> bool:
+        """Take the messages that have come; return whether all reports are in."""
+        post, sums = self.worker.post, flight.share.sums
+        while flight.awaited and (message := post.poll(Tag.REPORT)):
+            report = message[1]
+            flight.parts.append(report.answers)
+            flight.awaited -= 1
+            if sums is not None and report.sums is not None:
+                sums.absorb(report.sums)
+            if report.signal:
+                signals.request_stop(report.signal)
+        if flight.awaited:
+            self._hear_notes(flight)
+            while message := post.poll(Tag.ALARM):
+                flight.alarms.append(message[1])
+                limit = time.monotonic() + CATCH_UP_SECONDS + 1
+                flight.given_up_at = min(flight.given_up_at, limit)
+        return not flight.awaited
 
-    def _receive(self, source: int | None = None, limit: float = math.inf) -> Any:
-        from mpi4py import MPI
+    def _hear_notes(self, flight: _Flight) -> None:
+        self.listen()
+        while flight.awaited and (message := self.worker.post.poll(Tag.NOTE)):
+            if message[1].signal:
+                signals.request_stop(message[1].signal)
+            self._cut(flight, message[1].place)
 
-        status = MPI.Status()
-        origin = MPI.ANY_SOURCE if source is None else source
-        message = wait(lambda: self._world.improbe(origin, status=status), limit)
-        if message is None:
-            return None
-        pending = message.irecv()
-        _, content = hurry(lambda: (done := pending.test())[0] and done)
-        return status.source, content
-
-    @timed("pictures and files")
-    def _call(self, method: str, arguments: tuple[Any, ...]) -> Any:
-        def action() -> Any:
-            return getattr(self.solver, method)(*arguments)
-
-        return action() if self._group.comm is None else together(self._group.comm, action)
-
-
-def _for_large_messages(comm: MPI.Comm) -> MPI.Comm:
-    """Before MPI 4, and so in Open MPI 5, a plain pickled message fails past 2 GB."""
-    from mpi4py.util import pkl5
-
-    return pkl5.Intracomm(comm)
+    def _cut(self, flight: _Flight, place: int) -> None:
+        """Tell every group to take no sample from this place on."""
+        if place < flight.end:
+            flight.end, worker = place, self.worker
+            flight.share.cut(place)
+            message = ("cut", flight.order.name, place)
+            flight.cuts += [
+                worker.post.offer(message, group * worker.size, Tag.ORDER)
+                for group in flight.order.span[1:]
+            ]

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 
 import numpy as np
 import pytest
@@ -56,8 +57,8 @@ def test_a_failed_sample_ends_every_rank_and_is_named(tmp_path, rank, trouble, c
     case = bowl_case(tmp_path, f"if x[0] > 0.3 and {RANK} == {rank}: {trouble}")
     done = command(case, "--out", "run", ranks=3, cwd=tmp_path, status=1)
     result = pdeopt.load(tmp_path / "run")
-    number = 4 * result.iterations + (0, 2, 3)[rank]
-    assert done.stderr.count(f"sample {number} failed at high fidelity on rank {rank}") == 1
+    (number,) = re.findall(rf"sample (\d+) failed at high fidelity on rank {rank}", done.stderr)
+    assert int(number) // 4 == result.iterations
     assert cause in done.stderr and done.stderr.count("Traceback") == traces
     assert (result.status, result.failed_samples) == ("failed", 1)
     assert result.history["iteration"].size == result.iterations >= 5 and result.design[0] > 0.3
