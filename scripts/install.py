@@ -28,8 +28,14 @@ def wanted(mpi: str = "mpich") -> list[str]:
     return [mpi if spec == "mpich" else spec for spec in re.findall(r"(?m)^ +- (\S+)", text)]
 
 
+def wanted_for_docs() -> list[str]:
+    """What builds the site: the `docs` of pyproject.toml, and MathJax, which pip cannot give."""
+    line = re.findall(r"(?m)^docs = (.*)", (ROOT / "pyproject.toml").read_text())[0]
+    return [*re.findall(r'"(.*?)"', line), "mathjax=3"]
+
+
 def locked(section: str) -> list[str]:
-    """The lines of the lock under `[conda]` or `[pip]`."""
+    """The lines of the lock under `[conda]`, `[docs]` or `[pip]`."""
     return LOCK.read_text().partition(f"\n[{section}]\n")[2].partition("\n[")[0].split()
 
 
@@ -64,7 +70,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=lambda path: Path(os.path.abspath(path)))
     parser.add_argument("--mpi", choices=["mpich", "openmpi"], default="mpich")
-    parser.add_argument("--bare", action="store_true", help="only what comes from conda-forge")
+    parser.add_argument("--bare", action="store_true", help="only the solvers and what they need")
     given = parser.parse_args()
     if given.folder.exists() and any(given.folder.iterdir()):
         sys.exit(f"{given.folder} is not empty.")
@@ -73,12 +79,14 @@ def main() -> None:
     project = [] if given.bare else ["--editable", f"{ROOT}[test,wing]"]
     if lock_fits() and given.mpi == "mpich":
         try:
-            return install(given.folder, locked("conda"), locked("pip"), project)
+            docs = [] if given.bare else locked("docs")
+            return install(given.folder, locked("conda") + docs, locked("pip"), project)
         except Exception as error:  # a mirror may lack a build; rattler's errors share no base
             print(f"The locked versions failed: {_cause(error)}", flush=True)
     print("note: these are the newest versions that fit, not those of versions.lock", flush=True)
     try:
-        install(given.folder, wanted(given.mpi), [], project)
+        docs = [] if given.bare else wanted_for_docs()
+        install(given.folder, wanted(given.mpi) + docs, [], project)
     except Exception as error:
         sys.exit(_cause(error))
 

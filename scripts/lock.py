@@ -13,7 +13,7 @@ import tempfile
 from pathlib import Path
 
 import conda_forge
-from install import LOCK, OLDEST_GLIBC, ROOT, locked, wanted
+from install import LOCK, OLDEST_GLIBC, ROOT, locked, wanted, wanted_for_docs
 
 HEADER = """\
 # The versions that ./run, CI and the images install on Linux on x86-64, tested together.
@@ -38,6 +38,12 @@ def pip_packages(prefix: Path, pins: list[str], scratch: Path) -> list[str]:
     return sorted(f"{p['name'].lower()}=={p['version']}" for p in added if p["name"] != "pdeopt")
 
 
+def agreeing(pins: list[str], docs: list[str]) -> list[str]:
+    """The images leave `docs` out. Where pip then adds one of them, it takes the same version."""
+    versions = dict(pin.split("==") for pin in pins) | dict(pin.split("=")[:2] for pin in docs)
+    return [f"{name}=={version}" for name, version in versions.items()]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--upgrade", action="store_true", help="take the newest versions that fit")
@@ -45,13 +51,19 @@ def main() -> None:
     # For the oldest machine that the lock serves, not for the one at hand.
     os.environ["CONDA_OVERRIDE_GLIBC"] = ".".join(map(str, OLDEST_GLIBC))
     os.environ.update(CONDA_OVERRIDE_ARCHSPEC="x86_64", CONDA_OVERRIDE_CUDA="")
-    pins = locked("conda") if keep else []
+    pins = {section: locked(section) if keep else [] for section in ("conda", "docs", "pip")}
     with tempfile.TemporaryDirectory() as folder:
         scratch, prefix = Path(folder), Path(folder, "env")
-        conda_forge.create(prefix, wanted() + pins, scratch)
-        conda = conda_packages(prefix)
-        pip = pip_packages(prefix, locked("pip") if keep else [], scratch)
-    LOCK.write_text("\n".join([HEADER, "[conda]", *conda, "", "[pip]", *pip, ""]))
+        specs = wanted() + pins["conda"]
+        conda_forge.create(scratch / "all", specs + wanted_for_docs() + pins["docs"], scratch)
+        conda_forge.create(prefix, specs, scratch)
+        needed = {pin.partition("=")[0] for pin in conda_packages(prefix)}
+        together = conda_packages(scratch / "all")
+        conda = [pin for pin in together if pin.partition("=")[0] in needed]
+        docs = [pin for pin in together if pin not in conda]
+        pip = pip_packages(prefix, agreeing(pins["pip"], docs), scratch)
+    sections = ["[conda]", *conda, "", "[docs]", *docs, "", "[pip]", *pip, ""]
+    LOCK.write_text("\n".join([HEADER, *sections]))
 
 
 if __name__ == "__main__":

@@ -27,6 +27,10 @@ PAGES = {
 """The packages whose exports each page describes."""
 
 _NOTICE = "<!-- Written by scripts/reference.py. Change the docstrings, and run it. -->"
+_KEY = (
+    "`help()` gives the same text. A call is *collective* if all ranks must make it together. The\n"
+    "examples assume `import numpy as np`, and that the name which they explain is imported."
+)
 _ATTRIBUTES = (property, cached_property)
 _METHODS = (classmethod, staticmethod)
 _WIDTH = 88
@@ -72,7 +76,7 @@ def pages() -> dict[Path, str]:
         things = [thing for thing, place in public().items() if place[0] == page]
         rows = [(_link(thing, page), _summary(thing)) for thing in things if _exported(thing)]
         blocks = [f"# {packages[0]}", _NOTICE, _summary(import_module(packages[0]))]
-        blocks.append(_table(("Name", "Purpose"), rows))
+        blocks += [_table(("Name", "Purpose"), rows), _KEY]
         for thing in sorted(things, key=lambda thing: not _exported(thing)):
             blocks += _entry(thing, page)
         texts[DOCS / "reference" / f"{page}.md"] = "\n\n".join(filter(None, blocks)) + "\n"
@@ -141,11 +145,11 @@ def _signature(thing: Any, name: str) -> str:
 def _default(text: str) -> str:
     """A literal as code, and words as they are."""
     literal = re.fullmatch(r'(-?\d[\d._e-]*|"[^"]*"|\([-\d., ]*\)|True|False)\.', text)
-    return f"`{literal[1]}`" if literal else text[:1].upper() + text[1:].removesuffix(".")
+    return f"`{literal[1]}`" if literal else text.removesuffix(".")
 
 
 def _summary(thing: Any) -> str:
-    return " ".join(sections(thing.__doc__)[""].partition("\n\n")[0].split())
+    return sections(thing.__doc__)[""].partition("\n")[0].removesuffix(" Not collective.")
 
 
 def _link(thing: Any, page: str) -> str:

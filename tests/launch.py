@@ -61,3 +61,14 @@ def script(source, **options):
 def lacking(what):
     """Skip the test on a user's machine. CI must have everything, so there it fails."""
     (pytest.fail if os.environ.get("CI") else pytest.skip)(f"this machine lacks {what}")
+
+
+def browser(address, profile):
+    """The HTML of a page once Chromium has run its scripts, with no host in reach."""
+    program = shutil.which("chromium") or shutil.which("chromium-browser") or lacking("Chromium")
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-sync --dump-dom"
+    flags += " --disable-background-networking --disable-component-update"
+    flags += " --virtual-time-budget=10000" + " --no-sandbox" * (os.geteuid() == 0)
+    words = [program, *flags.split(), "--host-resolver-rules=MAP * ~NOTFOUND"]
+    words += [f"--user-data-dir={profile}", address]
+    return subprocess.run(words, capture_output=True, text=True, timeout=300).stdout

@@ -50,9 +50,10 @@ def test_the_rows_of_a_table_are_equally_long(page):
         assert len({len(re.findall(r"(?<!\\)\|", row)) for row in table.splitlines()}) == 1, table
 
 
-def test_the_readme_or_the_index_lists_every_page():
-    listed = PAGES[0].read_text() + (ROOT / "docs/index.md").read_text().replace("](", "](docs/")
-    assert not [page_name(page) for page in PAGES[1:] if f"({page_name(page)})" not in listed]
+def test_the_index_lists_every_page():
+    index = ROOT / "docs/index.md"
+    rows = re.findall(r"^\| \[.*?\]\((.*?)\)", index.read_text(), re.MULTILINE)
+    assert sorted([index, *(index.parent / row for row in rows)]) == PAGES[1:]
 
 
 def test_every_flag_and_optimizer_is_documented():

@@ -92,7 +92,8 @@ def test_every_dependency_has_a_tested_version_and_a_conda_package():
     lock = (ROOT / "versions.lock").read_text()
     pins = dict(re.findall(r"(?m)^([\w-]+)==?([^=\s]+)", lock.replace("-base=", "=")))
     extras = project["optional-dependencies"]
-    for wanted in map(Requirement, project["dependencies"] + extras["test"] + extras["wing"]):
+    groups = [project["dependencies"], extras["test"], extras["wing"], extras["docs"]]
+    for wanted in map(Requirement, sum(groups, [])):
         assert pins[wanted.name.lower()] in wanted.specifier
     assert {"hypre", "libcholmod", "slepc4py"} < set(pins) and "://" not in lock
     conda = (ROOT / "containers" / "environment.yml").read_text().replace("-base", "")

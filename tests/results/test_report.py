@@ -1,13 +1,11 @@
 import json
-import os
 import re
 import shutil
-import subprocess
 from html import unescape
 
 import numpy as np
 import pytest
-from launch import python
+from launch import browser, python
 from toy_cases import bowl_case
 
 import pdeopt
@@ -85,16 +83,9 @@ def test_the_page_gives_the_verdict_first_and_needs_no_other_file(finished):
 
 def browse(folder, probe, tmp_path):
     """What a script, put at the end of the report, leaves in the page as JSON."""
-    browser = shutil.which("chromium") or shutil.which("chromium-browser")
-    if browser is None and not os.environ.get("CI"):
-        pytest.skip("Chromium is not installed")
     page = tmp_path / "page.html"
     page.write_text((folder / "report.html").read_text() + probe)
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-sync --dump-dom"
-    flags += " --disable-background-networking --disable-component-update"
-    flags += " --no-sandbox" * (os.geteuid() == 0)
-    words = [browser, *flags.split(), f"--user-data-dir={tmp_path / 'profile'}", page.as_uri()]
-    shown = subprocess.run(words, capture_output=True, text=True, timeout=300).stdout
+    shown = browser(page.as_uri(), tmp_path / "profile")
     return json.loads(unescape(re.search("<body>(.*)</body>", shown, re.DOTALL)[1]))
 
 
