@@ -41,7 +41,7 @@ class MeshFile(MeshMaker):
 
     The file's groups, sets or tags name the boundaries and regions. One without a name goes by its
     number, and so does a face of a file that has no boundaries: `faces()` tells where each lies.
-    The file is not read until the mesh is needed. Not collective.
+    The file is not read until the mesh is needed. Not collective. See docs/meshes.md.
 
     Args:
         path: A .msh, .xdmf, .vtu, .inp, .bdf or .nas mesh, or a .geo, .step, .iges or .brep

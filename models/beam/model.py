@@ -38,7 +38,7 @@ class Beam(Model):
 
     The left edge is the symmetry line, `load` acts down on its top, and the bottom right corner is
     a roller. Cells are squares or cubes, of side 1 unless `height` is given. Any consistent units
-    will do. Not collective.
+    will do. Not collective. See docs/models/beam.md.
 
     Args:
         cells: The numbers of cells along x and y. A third, along z, makes a solid beam whose plane
@@ -52,9 +52,9 @@ class Beam(Model):
             random field. Default: 1.0.
         loads: One or more further `PointLoad`, which may form load cases of their own.
             Default: none.
-        mass_weight: The price lambda of material, in units of compliance for each volume.
-            Default: 0 with a `volume`, and otherwise 0.25. That suits a load, a modulus and cells
-            of 1; in other units, scale it or give a `volume`.
+        mass_weight: The price lambda of material, in units of compliance for each volume. The
+            default suits a load, a modulus and cells of 1; in other units, scale it or give a
+            `volume`. Default: 0.25, or 0 with a `volume`.
         volume: The largest share of the box that material may fill. It adds the constraint
             "volume". Default: no limit.
         filter_radius: The radius of the cone filter, in the units of `height`. Default: 1.5 cells.

@@ -38,7 +38,7 @@ class Unknown(Settings):
 
     A value, in `dirichlet` or `initial`, is a number, a tuple with one for each component, `Data`,
     or a formula in `x`, `t`, the inputs and the design. Gradients pass through such formulas. Not
-    collective.
+    collective. See docs/models/pde.md.
 
     Args:
         name: What formulas call the function. Default: "u".
@@ -103,7 +103,7 @@ class Parameters(Settings):
 class Shape(Parameters):
     """A part of a `PDE`'s design that moves the mesh: a free-form `boundary`, or a few `modes`.
 
-    A model has at most one. Not collective.
+    A model has at most one. Not collective. See docs/shapes.md.
 
     Args:
         start: With `modes`, their first coefficients: one for each, dimensionless if the modes are
@@ -162,7 +162,8 @@ class Field(Settings):
     which is optional: the filter, the symmetry, the projection and the overhang filter.
 
     The settings from `least_member` on are rules of manufacture. All but `mirror` and `extrude`
-    switch the projection on, and take the upper bound for solid. Not collective.
+    switch the projection on, and take the upper bound for solid. Not collective. See
+    docs/models/pde.md and docs/manufacture.md.
 
     Args:
         start: The first values, in the units that the formulas give the field: a number, a NumPy

@@ -65,7 +65,7 @@ class PDE(Model):
     at the end. `integral` and `at` take `times` at which to observe instead.
 
     Not collective, unless a mesh is one of DOLFINx: making the model is then collective on that
-    mesh's communicator.
+    mesh's communicator. See docs/models/pde.md.
 
     Args:
         mesh: The finest mesh, on which the design lives: a `MeshMaker`, a `Mesh`, a DOLFINx mesh
@@ -104,8 +104,8 @@ class PDE(Model):
         quadrature: The cap on UFL's estimate of an integrand's degree. Default: twice the highest
             degree of the unknowns, plus 2.
         matrix: The most that the linearized operator is taken for: "general", "symmetric" or
-            "positive" definite. The first two skip the faster solvers. With "auto" each matrix is
-            tested. Default: "auto".
+            "positive" definite. The first two skip the faster solvers. Whatever it says, each
+            matrix is tested. Default: "auto".
         petsc_options: Options for PETSc's linear solver, without the dash: `{"pc_type": "lu"}`.
             Default: the solver is chosen from the problem.
         newton: The settings for a nonlinear residual. Default: `Newton()`.

@@ -34,7 +34,7 @@ class Plate(Model):
     The objective is the stress plus `area_weight (pi - A)^2`, where A is the hole's area. The
     stress is a p-norm round the rim. The plate is 20 x 20, and the hole has the radius
     `1 + 0.15 sum_i (s_i sin(i phi) + c_i cos(i phi)) / sqrt(i)` on [0, pi/2], mirrored in both
-    axes. The design is (s_1, s_2, s_3, c_1, c_2, c_3). Not collective.
+    axes. The design is (s_1, s_2, s_3, c_1, c_2, c_3). Not collective. See docs/models/plate.md.
 
     Args:
         cells: The numbers of quadrilaterals round a quarter of the hole, which must be even, and

@@ -44,7 +44,7 @@ class RiskMeasure(Settings, ABC):
 
     That number is minimized of the objective, and kept at most 0 of a constraint. Large values are
     the bad ones. Wherever values enter, NaN marks a failed sample, which is left out. Not
-    collective.
+    collective. See docs/risk.md.
     """
 
     @property

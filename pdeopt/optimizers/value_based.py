@@ -38,7 +38,8 @@ class ValueBased(Optimizer[V], ABC):
     Args:
         samples: The number of samples in a value. A fixed number converges to the optimum of those
             samples. Default: 4 at first, or 1 for a model with noise of its own, or what the risk
-            measures need. It then grows whenever the method has learnt all that they can tell.
+            measures need. Unless `published`, which begins with 1, it then grows whenever the
+            method has learnt all that they can tell.
         estimator: What makes a value instead, such as `Multifidelity((8, 64), common=True)`.
             Default: plain Monte Carlo on `samples`.
         published: Whether to follow the paper, which draws new samples for each value.

@@ -111,7 +111,7 @@ class GaussianField(RandomField):
     """A random field with normal values: `mean + z`.
 
     z is a Gaussian field of mean 0, as a truncated Karhunen-Loeve expansion with one value for each
-    cell. Not collective.
+    cell. Not collective. See docs/meshes.md.
 
     Args:
         mean: The mean, in the input's units. Default: 0.0.
@@ -134,7 +134,7 @@ class LogNormalField(RandomField):
     """A random field with positive values, for a modulus or a conductivity: `median * exp(z)`.
 
     z is a Gaussian field of mean 0, as a truncated Karhunen-Loeve expansion with one value for each
-    cell. Not collective.
+    cell. Not collective. See docs/meshes.md.
 
     Args:
         median: The median, in the input's units. Default: 1.0.

@@ -150,7 +150,7 @@ class Multifidelity(LevelEstimator):
 
     With R_l(N) the measure of N samples at level l, the estimate is
     `R_0(N_0) + sum_l a_l (R_l(N_l) - R_l(N_(l-1)))`. The weights a_l are fitted to the samples, so
-    a coarse model may be biased, scaled, or of no use at all. Not collective.
+    a coarse model may be biased, scaled, or of no use at all. Not collective. See docs/risk.md.
 
     Args:
         samples: N_l for each level, growing from the finest; 0 skips a coarse one. Level l solves
@@ -210,7 +210,7 @@ class Multilevel(LevelEstimator):
 
     With R_l the measure at level l, the estimate is the coarsest R, plus `R_l - R_(l+1)` for each
     finer l. No weight is fitted, so the estimates of a mean, a variance and their sums are
-    unbiased. But the levels must agree in scale to gain anything. Not collective.
+    unbiased. But the levels must agree in scale to gain anything. Not collective. See docs/risk.md.
 
     Args:
         samples: The number of samples that each level's term has to itself, from the finest; 0

@@ -23,7 +23,7 @@ class Data(Settings):
     In formulas it is a function on the mesh, or a constant if it depends on the time alone. Several
     values at each point make a vector. A series in time has the attribute `times`. No unit is
     converted. Not collective, unless the source is a DOLFINx function: copying that is collective
-    on its mesh.
+    on its mesh. See docs/data.md.
 
     Args:
         source: A NumPy function of `x`, `t` or both; an array; a DOLFINx function; or the path of a

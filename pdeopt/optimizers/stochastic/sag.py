@@ -32,7 +32,7 @@ class SAG(StochasticGradient):
         samples: The number N of fixed samples, each with a row of the table. Default: four steps'
             worth, or twice what the risk measures need if that is more.
         high_samples: The number N_h of rows that a step renews, which is also its cost. Default: a
-            quarter of the table, or 8 if `samples` is given and is no less.
+            quarter of the table; with `samples` given, 8 or that number if it is less.
 
     Example:
         >>> from pdeopt import Case
