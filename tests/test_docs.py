@@ -1,17 +1,21 @@
-"""The manual's code runs, and its links lead somewhere."""
+"""The manual's code runs, its commands exist, and its links lead somewhere."""
 
 import re
+import shlex
 import sys
 from types import ModuleType
 
 import pytest
 from launch import ROOT
 
-from pdeopt.cli.arguments import make_parsers
+from pdeopt.cli.arguments import COMMANDS, make_parsers, parse
 from pdeopt.optimizers import OPTIMIZERS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+CODE = re.compile(
+    r"^```(?:text|sh|console)\n((?s:.*?))^```|^```(?s:.*?)^```|`([^`\n]+)`", re.MULTILINE
+)
 
 
 def page_name(page):
@@ -31,6 +35,30 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "page", module)
     for block in BLOCK.findall(page.read_text()):
         exec(compile(block, page.name, "exec", dont_inherit=True), vars(module))
+
+
+def commands(text):
+    """The words that follow `pdeopt` on each command line, in a block or within a sentence."""
+    for block, span in CODE.findall(text):
+        for line in (block or span).replace("\\\n", " ").splitlines():
+            if found := re.match(
+                r"(?:\$ |\./run |[A-Z_]+=.* |.*mpirun.* |.*-m )?pdeopt (.+)", line
+            ):
+                yield shlex.split(found[1], comments=True)
+
+
+def test_every_command_line_is_understood():
+    lines = [words for page in PAGES for words in commands(page.read_text())]
+    assert ["beam_svrg", "--set", "risk=CVaR(0.9)"] in [words[:3] for words in lines]
+    for words in lines:
+        if words[1:] or words[0] not in COMMANDS:  # a command alone is only named
+            parse(["2" if word in ("N", "K") else word for word in words])
+
+
+def test_every_benchmark_that_is_named_exists():
+    text = "".join(page.read_text() for page in PAGES)
+    names = set(re.findall(r"-m benchmarks[ .]([a-z]\w*)", text))
+    assert names and names <= {path.stem for path in (ROOT / "benchmarks").glob("*.py")}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=page_name)
