@@ -9,6 +9,7 @@ Entries = Mapping[str, Any]
 
 _NEARLY_OPTIMAL = 10 * OPTIMAL
 _BLINDING_NOISE = 0.25  # three times this hides nearly any optimality
+_SLOW_RATIO = 0.4  # of two refinements' changes; beyond it the first is under 60% of the error
 
 
 def check_lines(summary: Entries) -> list[str]:
@@ -54,7 +55,11 @@ def _change_line(name: str, new: Entries, change: Entries) -> str:
     share = f" ({abs(change['value'] / old):.2%})" if objective and old else ""
     meaning = "a change of" if change["converges"] is False else "the mesh's error is about"
     size = f"{abs(change['value']):.2g}{spread}{share}"
-    return f"{start} goes from {old:.6g} to {new['value']:.6g}: {meaning} {size}."
+    line = f"{start} goes from {old:.6g} to {new['value']:.6g}: {meaning} {size}."
+    if change["converges"] and (ratio := change["ratio"] or 0.0) > _SLOW_RATIO:
+        whole = abs(change["value"]) / (1 - ratio)
+        line += f" A second refinement adds {ratio:.0%} of that, so it may be {whole:.2g} in all."
+    return line
 
 
 def _divergence_line(name: str, change: Entries) -> str:

@@ -1,5 +1,9 @@
 """`pdeopt verify` tells the mesh's error, as exact answers show, and names what is wrong."""
 
+import re
+import runpy
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from launch import command
@@ -60,6 +64,21 @@ def test_the_change_tells_the_true_error_and_a_failing_constraint_is_named(tmp_p
     assert run.checks.gradient_error < 1e-6 and run.checks.stationary
     for text in (capsys.readouterr().out, (run.folder / "report.html").read_text()):
         assert "THE DESIGN VIOLATES sag" in text and "converge:" not in text
+        assert "A second refinement" not in text
+
+
+def test_a_slow_convergence_is_told_with_the_whole_error(tmp_path, capsys):
+    """Where a support ends on a straight side, the error only halves with the cells."""
+    text = MEMBRANE.format(load="a * q * v * dx", q=1.0, constraints="").replace(
+        'state=Unknown(dirichlet={("left", "right", "bottom", "top"): 0.0})',
+        'places={"half": lambda x: (x[1] < 1e-9) & (x[0] < 0.501)},'
+        ' state=Unknown(dirichlet={"half": 0.0})',
+    )
+    run = verified(tmp_path, text)
+    whole = float(re.search(r"may be (\S+) in all", capsys.readouterr().out)[1])
+    model = runpy.run_path(tmp_path / "case.py")["case"].model
+    finest = outputs(replace(model, mesh=replace(model.mesh, cells=(256, 256))), 0, run.design)[0]
+    assert whole == pytest.approx(abs(finest - run.objective.value), rel=0.08)
 
 
 def test_only_the_figures_that_a_point_load_spoils_are_named(tmp_path, capsys):
