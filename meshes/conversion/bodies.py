@@ -12,6 +12,7 @@ import numpy as np
 from pdeopt.core.arrays import Indices, Mask, Matrix
 from pdeopt.meshes.cells import ReferenceCell, determinants
 from pdeopt.meshes.mesh import Mesh
+from pdeopt.system.words import counted
 
 # As a share of the way from a cell's centre to its facet. It spans the rounding of coordinates
 # that were written with six digits; a wider gap is taken to be meant.
@@ -45,7 +46,7 @@ def check_bodies(mesh: Mesh) -> None:
     overlap = len(np.unique(hit[inward == 1])) > len(np.unique(hit)) / 4
     first = hit[np.argmax(2 * apart + (inward == overlap))]
     place = ", ".join(f"{x:.4g}" for x in middles[first])
-    where = f"at {len(np.unique(hit)):,} facets, one near ({place})"
+    where = f"at {counted(len(np.unique(hit)), 'facet')}, one near ({place})"
     if overlap:
         fault = f"parts of the mesh overlap {where}. The overlap counts twice, and joins nothing."
     elif apart.any():

@@ -16,6 +16,7 @@ from pdeopt.models.ode.tracing import FUNCTIONS, Symbol, Tape, code_of
 from pdeopt.system.caches import cache_entry, digest
 from pdeopt.system.errors import InputError, SolveError, require
 from pdeopt.system.resources import processor
+from pdeopt.system.words import counted
 
 # Numba compiles again if the source's time changes, as a fraction of a second does in an image.
 _STAMP = 1_000_000_000
@@ -174,12 +175,15 @@ def _trace(
         list(map(code_of, values))  # refuses a NaN here, where the function can be named
     except (TypeError, ValueError, IndexError, AttributeError) as error:
         raise InputError(
-            f"{name} cannot be compiled: {error}. It gets {state.size} states and, by name, any of"
-            f" the parameters {', '.join(given)}. It may use arithmetic, abs and NumPy's"
-            f" {', '.join(FUNCTIONS)}, but no math module, comparison or array of floats to fill"
-            " (return a list, or fill np.zeros_like(u))."
+            f"{name} cannot be compiled: {error}. It gets {counted(state.size, 'state')} and, by"
+            f" name, any of the parameters {', '.join(given)}. It may use arithmetic, abs and"
+            f" NumPy's {', '.join(FUNCTIONS)}, but no math module, comparison or array of floats to"
+            " fill (return a list, or fill np.zeros_like(u))."
         ) from None
-    require(values.size == size, f"{name} returned {values.size} values, and must return {size}.")
+    require(
+        values.size == size,
+        f"{name} returned {counted(values.size, 'value')}, and must return {size}.",
+    )
     return values
 
 

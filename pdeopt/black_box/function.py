@@ -108,7 +108,7 @@ class BlackBox:
         slope = numbers(slope, "the gradient")
         require(
             slope.size == x.size and slope.squeeze().ndim <= 1,
-            f"the gradient has the shape {slope.shape}; {x.size} variables need {x.shape}.",
+            f"the gradient has the shape {slope.shape}, and must have that of x: {x.shape}.",
         )
         gradients[:] = np.vstack([slope.ravel(), *(each.gradients(x) for each in self._conditions)])
 

@@ -24,6 +24,7 @@ from pdeopt.optimizers import Optimizer, optimizer_named
 from pdeopt.parallel.group import Group
 from pdeopt.parallel.pool import Pool
 from pdeopt.system.errors import InputError, RunError, require
+from pdeopt.system.words import counted
 
 
 class Status(IntEnum):
@@ -218,7 +219,7 @@ class _Run:
         if self._space.is_start(x):
             message += "; x is the start"
         if box.failed:
-            message += f" ({box.failed} of {box.calls} calls failed)"
+            message += f" ({box.failed} of {counted(box.calls, 'call')} failed)"
         return OptimizeResult(
             x=x,
             fun=float(values[0]),

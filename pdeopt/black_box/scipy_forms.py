@@ -11,6 +11,7 @@ from pdeopt.core.arrays import Array, Matrix, Vector
 from pdeopt.core.model import DesignSpace
 from pdeopt.core.tolerances import usual_tolerances
 from pdeopt.system.errors import InputError, require, unknown
+from pdeopt.system.words import counted
 
 _DIFFERENCE_STEP = np.finfo(float).eps ** (1 / 3)
 
@@ -48,7 +49,8 @@ def read_space(x0: Any, bounds: Any) -> DesignSpace:
             f"bounds must be a Bounds, or a (lower, upper) pair for each variable: {bounds!r:.80}."
         ) from None
     require(
-        len(pairs) in (1, start.size), f"bounds has {len(pairs)} pairs for {start.size} variables."
+        len(pairs) in (1, start.size),
+        f"bounds has {counted(len(pairs), 'pair')} for {counted(start.size, 'variable')}.",
     )
     return DesignSpace.of(start, *numbers(pairs, "bounds").reshape(len(pairs), 2).T)
 
@@ -72,7 +74,9 @@ class Condition:
         try:
             lower, upper = (np.broadcast_to(limit, first.size).astype(float) for limit in limits)
         except (TypeError, ValueError):
-            raise InputError(f"the limits of {name} do not fit its {first.size} values.") from None
+            raise InputError(
+                f"the limits of {name} do not fit its {counted(first.size, 'value')}."
+            ) from None
         require((lower <= upper).all(), f"{name} has a lower limit above its upper one.")
         above = np.flatnonzero(np.isfinite(upper))
         below = np.flatnonzero(np.isfinite(lower) & (lower < upper))
@@ -107,7 +111,7 @@ class Condition:
             return np.full(self._size, np.nan)
         require(
             values.size == self._size,
-            f"{self.name} returned {values.size} values, and {self._size} at x0.",
+            f"{self.name} returned {counted(values.size, 'value')}, and {self._size} at x0.",
         )
         return values
 
@@ -137,7 +141,8 @@ def _condition(name: str, given: Any, space: DesignSpace) -> Condition:
     if isinstance(given, LinearConstraint):
         require(
             given.A.shape[1] == space.size,
-            f"the matrix of {name} has {given.A.shape[1]} columns for {space.size} variables.",
+            f"the matrix of {name} has {counted(given.A.shape[1], 'column')} for"
+            f" {counted(space.size, 'variable')}.",
         )
         matrix = numbers(given.A, f"the matrix of {name}")
         return Condition(name, matrix.dot, lambda x: matrix, (given.lb, given.ub), space)

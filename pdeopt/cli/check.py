@@ -19,6 +19,7 @@ from pdeopt.driver.runner import open_case, prepared_process
 from pdeopt.parallel.leader import lead
 from pdeopt.parallel.pool import Pool
 from pdeopt.results.designs import read_design
+from pdeopt.system.words import counted
 
 Say = Callable[[str], None]
 
@@ -46,7 +47,7 @@ def _check(case: Case, pool: Pool, arguments: Namespace, say: Say) -> bool:
         judge.stage = 0
     # A symmetric or zero start hides errors in a gradient, so the tests stand a little aside.
     aside = 0.02 * rng.uniform(-1, 1, space.size)
-    say(f"{case.name}: {space.size} variables, outputs {', '.join(problem.outputs)}")
+    say(f"{case.name}: {counted(space.size, 'variable')}, outputs {', '.join(problem.outputs)}")
     for note in pool.solver.notes:
         say(note)
 
@@ -79,7 +80,7 @@ def _check(case: Case, pool: Pool, arguments: Namespace, say: Say) -> bool:
     agreement = measure_agreement(judge, space.clip(design + jitter), arguments.samples)
     if not agreement.high.size:
         raise SampleError(failures[-1], " (no sample succeeded at both fidelities)")
-    say(f"The fidelities, on {agreement.high.size} samples:")
+    say(f"The fidelities, on {counted(agreement.high.size, 'sample')}:")
     for name, value in list(agreement.entries().items())[1:]:
         label = "cosine of the mean gradients" if name == "cosine" else name.replace("_", " ")
         say(f"  {label:<29}{f'{value:.3f}' if np.isfinite(value) else 'does not apply'}")

@@ -19,6 +19,7 @@ from pdeopt.system import health
 from pdeopt.system.errors import InputError
 from pdeopt.system.health import Finding
 from pdeopt.system.resources import machine_memory, use_one_thread
+from pdeopt.system.words import counted
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -159,7 +160,7 @@ def _solve(comm: MPI.Comm) -> Finding:
     solution = fem.Function(V)
     LinearSolver(A).solve(b, solution.x.petsc_vec)
     error = np.abs(domain.values(solution) - domain.data.points @ [1, 2]).max()
-    state = f"a PDE on {comm.size} rank{'s' * (comm.size > 1)}, with an error of {error:.0e}"
+    state = f"a PDE on {counted(comm.size, 'rank')}, with an error of {error:.0e}"
     return Finding("solve", state) if error < 1e-6 else Finding("solve", state, _CURE_SOLVE, True)
 
 

@@ -22,6 +22,7 @@ from pdeopt.results.designs import read_design
 from pdeopt.results.wording import estimate_text, samples_text
 from pdeopt.system.errors import RunError, require
 from pdeopt.system.files import to_json
+from pdeopt.system.words import counted
 from pdeopt.uncertainty.estimators import MonteCarlo, SamplingEstimator, require_levels
 from pdeopt.uncertainty.multilevel import LevelEstimator, Multifidelity, Multilevel
 
@@ -52,7 +53,9 @@ def _evaluate(case: Case, pool: Pool, arguments: Namespace) -> dict[str, Any]:
     estimator.check(problem)
     found = estimator.estimate(judge, np.array([design, *baseline]))
     if np.isnan(found.values).any():
-        raise RunError(f"nothing can be estimated: {judge.ledger.failed} evaluations failed.")
+        raise RunError(
+            f"nothing can be estimated: {counted(judge.ledger.failed, 'evaluation')} failed."
+        )
     samples = 0 if found.samples is None else int(found.samples[0])
 
     def entries(values: Vector, errors: Vector) -> list[Estimate]:

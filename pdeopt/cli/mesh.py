@@ -13,6 +13,7 @@ from pdeopt.meshes.conversion.faces import Face, faces_of
 from pdeopt.meshes.mesh import Mesh
 from pdeopt.meshes.meshing.cad import CAD_SUFFIXES
 from pdeopt.meshes.readers.files import MeshFile
+from pdeopt.system.words import counted
 
 _ROUNDING = 1e-6  # of the body's width: smaller coordinates are shown as 0
 
@@ -42,8 +43,13 @@ def mesh_command(arguments: Namespace) -> int:
 
 def _contents(mesh: Mesh) -> str:
     lines = [f"{len(mesh.cells):,} {mesh.cell_type} cells, {len(mesh.points):,} vertices"]
-    lines += [f"region {name}: {len(cells):,} cells" for name, cells in mesh.regions.items()]
-    lines += [f"mark {name}: {len(vertices):,} vertices" for name, vertices in mesh.marks.items()]
+    lines += [
+        f"region {name}: {counted(len(cells), 'cell')}" for name, cells in mesh.regions.items()
+    ]
+    lines += [
+        f"mark {name}: {counted(len(vertices), 'vertex', 'vertices')}"
+        for name, vertices in mesh.marks.items()
+    ]
     return "\n".join(lines)
 
 

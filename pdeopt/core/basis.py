@@ -10,6 +10,7 @@ from pdeopt.core.model import DesignSpace
 from pdeopt.core.settings import Count, Positive, Settings
 from pdeopt.system.errors import InputError, require
 from pdeopt.system.resources import require_memory
+from pdeopt.system.words import counted
 
 _MOST_TERMS = 200  # a basis is for few variables, and its matrix is dense
 _LAYER_DIGITS = 9  # coordinates equal to so many digits lie in one layer
@@ -136,9 +137,10 @@ class Variables:
 def _scaled_functions(basis: Basis, field: DesignSpace) -> Matrix:
     if field.points is None:
         raise InputError("a basis needs a design field, and this design is a list of parameters.")
+    most = min(field.size, _MOST_TERMS)
     require(
-        basis.terms <= min(field.size, _MOST_TERMS),
-        f"a basis has at most {min(field.size, _MOST_TERMS)} terms here, not {basis.terms}.",
+        basis.terms <= most,
+        f"a basis has at most {counted(most, 'term')} here, not {basis.terms}.",
     )
     require_memory(24.0 * field.size * basis.terms, f"a basis of {basis.terms} terms", "Use fewer.")
     sides = np.ptp(field.points, axis=0)
@@ -146,6 +148,7 @@ def _scaled_functions(basis: Basis, field: DesignSpace) -> Matrix:
     functions = basis.functions(unit, sides[sides > 0])
     require(
         functions.shape[1] == basis.terms,
-        f"the field's points tell only {functions.shape[1]} functions apart: use so many terms.",
+        f"the field's points tell only {counted(functions.shape[1], 'function')} apart: use so"
+        " many terms.",
     )
     return basis.reach * field.span[:, None] * functions

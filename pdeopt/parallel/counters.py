@@ -37,10 +37,11 @@ class Counters:
 
     @classmethod
     def open(cls, comm: MPI.Comm, size: int) -> Counters | None:
-        """Rows of `size`; None if this MPI has no such memory, or the user refuses. Collective."""
+        """Rows of rank 0's `size`; None if this MPI has none, or the user says so. Collective."""
         from mpi4py import MPI
 
-        if comm.bcast(os.environ.get(_SWITCH, "0") not in ("", "0")):
+        size, refused = comm.bcast((size, os.environ.get(_SWITCH, "0") not in ("", "0")))
+        if refused:
             log.info("each group keeps its share of a batch, as %s is set", _SWITCH)
             return None
         try:

@@ -15,6 +15,7 @@ from pdeopt.core.model import Outcome, Request, Solver
 from pdeopt.system.agreement import first_fault, together
 from pdeopt.system.errors import InputError, SolveError, require
 from pdeopt.system.logs import timed
+from pdeopt.system.words import counted
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -88,8 +89,8 @@ class Group:
         values = np.array(outcome.values, dtype=float).ravel()
         require(
             values.size == outputs,
-            f"the model returned {values.size} values; the objective and {outputs - 1}"
-            f" constraints make {outputs}.",
+            f"the model returned {counted(values.size, 'value')}; the objective and"
+            f" {counted(outputs - 1, 'constraint')} make {outputs}.",
         )
         if not np.isfinite(values).all():
             raise SolveError(f"the model returned a NaN or an infinity: {values}")
@@ -100,8 +101,9 @@ class Group:
         gradients = np.atleast_2d(given)
         require(
             gradients.shape == (outputs, size),
-            f"the gradient has the shape {given.shape}; {size} variables and"
-            f" {outputs - 1} constraints need {(size,) if outputs == 1 else (outputs, size)}.",
+            f"the gradient has the shape {given.shape}; {counted(size, 'variable')} and"
+            f" {counted(outputs - 1, 'constraint')} need"
+            f" {(size,) if outputs == 1 else (outputs, size)}.",
         )
         if not np.isfinite(gradients).all():
             raise SolveError("the gradient holds a NaN or an infinity")

@@ -24,6 +24,7 @@ from pdeopt.system.errors import InputError, RunError, require
 from pdeopt.system.logs import timed
 from pdeopt.system.resources import machine_memory, require_memory, use_one_thread
 from pdeopt.system.signals import Abandoned, model_is_built
+from pdeopt.system.words import counted
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -31,6 +32,9 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
+
+USUAL_BATCH = 8
+"""The samples in a batch, for work that does not tell its own."""
 
 _LEAST_UNKNOWNS_PER_RANK = 25_000
 _USABLE_MEMORY = 0.8
@@ -49,7 +53,7 @@ def lead(
     model: Model,
     task: Callable[[Pool], T],
     ranks_per_solve: int | None = None,
-    batch: int = 8,
+    batch: int = USUAL_BATCH,
     before_abort: Callable[[Failure], None] = lambda failure: None,
     team_task: TeamTask | None = None,
 ) -> T:
@@ -83,14 +87,16 @@ def lead(
         together(comm, lambda: import_module("petsc4py.PETSc"))
     solver_comm, group_comm = _group_communicators(size)
     why = "by its size and the batch" if ranks_per_solve is None else "as asked"
-    log.info("building the model on %d groups of %d ranks, %s", comm.size // size, size, why)
+    split = counted(comm.size // size, "group"), counted(size, "rank")
+    log.info("building the model on %s of %s, %s", *split, why)
     solver = together(comm, lambda: timed("building the model")(model.build)(solver_comm))
     log.info("the model is built; its levels cost %s", ", ".join(f"{c:.3g}" for c in model.costs))
     model_is_built()
     if comm.size == 1:
         return task(Pool(model, Group(solver, group_comm, 0, give_up)))
     groups = comm.size // size
-    counters = Counters.open(comm, len(model.costs) * groups) if groups > 1 else None
+    lanes = 0 if comm.rank else len(model.costs) * groups
+    counters = Counters.open(comm, lanes) if groups > 1 else None
     if counters is not None and counters.need_host:
         log.info("on this network, groups can claim samples only while rank 0 calls MPI")
     group = Group(solver, group_comm, comm.rank, give_up)
@@ -141,14 +147,16 @@ def _group_size(model: Model, asked: int | None, batch: int, ranks: int, node_ra
     size = choose_group_size(model, batch, ranks, node_ranks) if asked is None else asked
     require(
         size >= 1 and ranks % size == 0,
-        f"--ranks-per-solve {size} does not divide the {ranks} ranks of this run. Choose from "
+        f"--ranks-per-solve {size} does not divide the {counted(ranks, 'rank')} of this run."
+        " Choose from "
         + ", ".join(str(k) for k in range(1, ranks + 1) if ranks % k == 0)
         + ", or start a multiple of it.",
     )
     footprint = model.footprint()
     require_memory(
         footprint.on_node(node_ranks, size),
-        f"a model of {footprint.unknowns:,} unknowns, with {size} of {ranks} ranks to a solve,",
+        f"a model of {footprint.unknowns:,} unknowns, with {size} of"
+        f" {counted(ranks, 'rank')} to a solve,",
         "Use a coarser mesh, or more machines with a larger --ranks-per-solve.",
         node_ranks,
     )

@@ -71,7 +71,7 @@ class Pool:
         self._to_sum: tuple[range, Answers] | None = None
         self._broken = False
 
-    @timed("waiting for other ranks")
+    @timed("handling batches")
     def solve(self, job: Job, should_stop: Callable[[], bool] | None = None) -> Answers:
         """The answers to all rows of a job, unless it is cut short.
 
@@ -115,7 +115,7 @@ class Pool:
         self.usage.add(job.size, answers.seconds, time.monotonic() - began)
         return answers
 
-    @timed("waiting for other ranks")
+    @timed("handling batches")
     def add_up(self, weights: Array | None) -> list[Term]:
         """The sum of each bin of the last job, which must be complete.
 
@@ -175,6 +175,7 @@ class Pool:
             direct = few or job.size == job.bins.size or self.groups == 1
         return Order(job, worker.number, next(worker.serials), takers, dynamic, direct, stoppable)
 
+    @timed("waiting for other ranks")
     def _await(self, flight: _Flight, look: Callable[[], None]) -> None:
         """Wait for the reports. The wall time counts on looks that are about a solve apart."""
         order, pause = flight.order, max(_LEAST_LOOK_SECONDS, self.usage.solve_seconds)

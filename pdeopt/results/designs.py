@@ -10,6 +10,7 @@ from pdeopt.core.text_numbers import read_numbers
 from pdeopt.results.folder import DESIGN, POINTS
 from pdeopt.results.result import load
 from pdeopt.system.errors import InputError, require
+from pdeopt.system.words import counted
 
 
 def read_design(source: str | Path, space: DesignSpace) -> Vector:
@@ -76,7 +77,8 @@ def _read(path: Path, space: DesignSpace) -> Array:
 def _fitted(path: Path, values: Array, space: DesignSpace) -> Vector:
     require(
         values.size == space.size,
-        f"{path} holds {values.size} numbers, and the design has {space.size} variables.",
+        f"{path} holds {counted(values.size, 'number')}, and the design has"
+        f" {counted(space.size, 'variable')}.",
     )
     shape, grid = values.squeeze().shape, _grid_shape(space.points)
     require(

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from pdeopt.results.verdict import check_lines
+from pdeopt.system.words import counted
 
 _STATUS = {
     "converged": "Converged",
@@ -58,7 +59,7 @@ def status_text(summary: Mapping[str, Any]) -> str:
     count = summary["iterations"]
     unmoved = " and returned its start" if summary.get("returned_start") else ""
     return (
-        f"{_STATUS[summary['status']]}{unmoved} after {count} iteration{'s' * (count != 1)},"
+        f"{_STATUS[summary['status']]}{unmoved} after {counted(count, 'iteration')},"
         f" at a cost of {summary['cost']:.6g} ({spent['high']} high- and {spent['low']}"
         f" low-fidelity evaluations), in {duration_text(summary['seconds']['optimize'])}."
     )

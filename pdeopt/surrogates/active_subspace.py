@@ -17,6 +17,7 @@ from pdeopt.surrogates.regression import (
     quadratic_terms,
 )
 from pdeopt.system.errors import require, unknown
+from pdeopt.system.words import counted
 
 Fit = Literal["quadratic", "linear", "local-linear", "gaussian-process"]
 
@@ -130,7 +131,8 @@ class ActiveSubspace:
         needed = least_points(fit, points.shape[1])
         require(
             len(points) >= needed,
-            f"a {fit} fit in {points.shape[1]} variables needs {needed} values, not {len(points)}.",
+            f"a {fit} fit in {counted(points.shape[1], 'variable')} needs {needed} values, not"
+            f" {len(points)}.",
         )
         gradients = fitted_gradients(points, values, fit)
         return cls(*_spectrum(gradients), gradients, points, values, fit)

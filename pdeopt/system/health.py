@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING, Any
 from pdeopt.system.caches import VARIABLES, cache_home, redirect_caches, usable
 from pdeopt.system.errors import InputError
 from pdeopt.system.resources import THREAD_VARIABLES, allowed_cores, core_quota
+from pdeopt.system.words import counted
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -167,7 +168,7 @@ def check_launcher() -> Finding:
 
     started, size = launcher(), MPI.COMM_WORLD.size
     if size > 1 or started.size == 1:
-        return Finding("launcher", f"{size} of {size} processes are ranks of one job")
+        return Finding("launcher", f"one job of {counted(size, 'rank')}")
     return Finding(
         "launcher",
         f"{started.name} started {started.size} processes, but to {mpi_library()} each is alone:"
@@ -196,10 +197,11 @@ def check_threads(ranks: int) -> Finding:
     threads, name = max((int(n) if n.isdigit() else 1, name) for name, n in chosen.items())
     cores = os.cpu_count() or 1
     if threads == 1 or threads * ranks <= cores:
-        return Finding("threads", f"{threads} a rank, on a node with {cores} cores")
+        return Finding("threads", f"{threads} a rank, on a node with {counted(cores, 'core')}")
     return Finding(
         "threads",
-        f"{name}={threads} asks for {threads * ranks} threads on {cores} cores, which is slow",
+        f"{name}={threads} asks for {threads * ranks} threads on {counted(cores, 'core')}, which"
+        " is slow",
         f"Unset {name}: then each rank uses one thread.",
     )
 

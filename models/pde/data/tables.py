@@ -7,6 +7,7 @@ import numpy as np
 from pdeopt.core.arrays import Matrix, Vector
 from pdeopt.models.pde.data.declaration import Data
 from pdeopt.system.errors import InputError, require, unknown
+from pdeopt.system.words import counted
 
 _UNIT = r"(\s*[\[(/].*|[\s_]+(in\s+)?(m|mm|cm|km|um|s|ms|sec|min|h))?"
 _AXIS = re.compile(rf"(?:(?:coord|pos)\w*[\s_])?([xyzXYZt])(?:[\s_-]?(?i:coord|pos)\w*)?{_UNIT}")
@@ -44,8 +45,8 @@ def split_table(
         chosen = [_column(name, headings, count) for name in wanted]
     require(
         chosen and max(axes.values()) < count,
-        f"it has {count} columns, but needs {', '.join(axes)} and at least one of values. If its"
-        ' leading columns are others, say so, as in axes="t".',
+        f"it has {counted(count, 'column')}, but needs {', '.join(axes)} and at least one of"
+        ' values. If its leading columns are others, say so, as in axes="t".',
     )
     return {letter: table[:, k] for letter, k in axes.items()}, table[:, chosen]
 

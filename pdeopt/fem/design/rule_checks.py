@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 from pdeopt.core.arrays import Mask
 from pdeopt.fem.design.geometry import cell_widths, unit_vector
 from pdeopt.fem.design.overhang import Layers
+from pdeopt.system.words import counted
 
 if TYPE_CHECKING:
     from pdeopt.fem.design.part import Density
@@ -88,4 +89,4 @@ def _narrow(density: Density, cells: Mask, size: float) -> Mask:
 
 def _where(density: Density, cells: Mask) -> str:
     place = ", ".join(f"{x:.4g}" for x in density.mesh.centres[cells][0])
-    return f" in {cells.sum()} cell{'s' * int(cells.sum() > 1)}, as near ({place})"
+    return f" in {counted(int(cells.sum()), 'cell')}, as near ({place})"

@@ -21,6 +21,7 @@ from pdeopt.fem.solvers.accuracy import ROUNDING
 from pdeopt.fem.solvers.newton_settings import Newton
 from pdeopt.fem.solvers.operators import Operator
 from pdeopt.system.errors import SolveError
+from pdeopt.system.words import counted
 
 log = logging.getLogger(__name__)
 
@@ -184,7 +185,7 @@ class NewtonSolver:
             short_steps = short_steps + 1 if length < _SHORT_STEP else 0
             if short_steps == _MOST_SHORT_STEPS:
                 raise SolveError("its steps stay short")
-        raise SolveError(f"not in {most} iterations")
+        raise SolveError(f"not in {counted(most, 'iteration')}")
 
     def _look_ahead(self, step: Vector, start: Vector) -> tuple[Vector | None, float]:
         """The correction at a trial state, if it has one, and its length over that of the step."""

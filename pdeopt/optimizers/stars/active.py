@@ -18,6 +18,7 @@ from pdeopt.optimizers.stars.stars import STARS, STARSState
 from pdeopt.surrogates.active_subspace import ActiveSubspace, Fit, fitted_gradients, least_points
 from pdeopt.surrogates.regression import QuadraticFit, quadratic_terms
 from pdeopt.system.errors import require
+from pdeopt.system.words import counted
 
 if TYPE_CHECKING:
     from pdeopt.core.evaluator import Evaluator
@@ -130,7 +131,8 @@ class ActiveSTARS(STARS[ActiveSTARSState]):
         super().check(problem)
         size = problem.space.size
         require(
-            (self.dimension or 1) <= size, f"dimension={self.dimension} exceeds {size} variables."
+            (self.dimension or 1) <= size,
+            f"dimension={self.dimension} exceeds {counted(size, 'variable')}.",
         )
         if self.subspace is not None:
             rows = self.subspace
