@@ -12,13 +12,13 @@ class Failures(Settings):
     """The policy for failed evaluations. By default the first one stops the run.
 
     An evaluation fails by an exception, a diverged solve or a NaN. At a design that the method
-    only tries, the last two just shorten the step.
+    only tries, the last two just shorten the step. Not collective.
 
     Args:
-        retry: Whether a failed evaluation is tried once more, with the model's safest solver. By
-            default it is not.
-        skip: Evaluations that still fail are left out while they make up at most this share of all
-            so far (of the first 20, early on). By default 0.
+        retry: Whether a failed evaluation is tried once more, with the model's safest solver.
+            Default: False.
+        skip: Evaluations that still fail are left out while they make up at most a share of all
+            so far (of the first 20, early on). Default: 0.0.
 
     Example:
         >>> from pdeopt import Failures
@@ -34,6 +34,9 @@ class Failures(Settings):
 
         Args:
             evaluations: All so far, the failed ones too.
+
+        Returns:
+            The number of evaluations that may have failed.
         """
         return int(self.skip * max(evaluations, 20))
 
@@ -43,6 +46,9 @@ class Failures(Settings):
         Args:
             failed: The evaluations that have failed so far.
             evaluations: All so far, the failed ones too.
+
+        Returns:
+            True unless more than the share `skip` have failed.
         """
         return failed <= self.most(evaluations)
 

@@ -16,6 +16,7 @@ from pdeopt.core.panels import Panel, Series
 from pdeopt.core.sampling import Sample
 from pdeopt.core.settings import Settings
 from pdeopt.system.errors import InputError, require
+from pdeopt.system.words import counted
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -32,12 +33,26 @@ _NO_BOUND_OVER_START = 1e12  # and this many times the start
 
 @dataclass(frozen=True)
 class DesignSpace:
-    """The design variables, in an order that does not depend on any partition.
+    """The design variables of a model: their start, their bounds, and how to weigh them.
 
-    `weights` is the diagonal of the inner product (cell volumes, for a field): a gradient over
-    the weights is a direction that does not depend on the mesh size. `points` (n, dimension) says
-    where each variable of a field lives. Equal bounds fix a variable. In a design of several
-    parts, `labels` gives equal numbers to the variables of one field or shape, which share a unit.
+    Their order does not depend on any partition. `DesignSpace.of` makes one from plain numbers.
+    Not collective.
+
+    Args:
+        start: The first design (n,), in the units of the design.
+        lower: Each variable's lower bound, in the units of the design, or minus infinity.
+        upper: Its upper bound, in the same units, or infinity. Equal bounds fix a variable.
+        weights: The diagonal of the inner product: for a field the cells' volumes, in the units of
+            the mesh, and else 1. A gradient over the weights does not depend on the mesh size.
+        points: For a field, where each variable lives (n, dimension), in the units of the mesh.
+            Default: there is no field.
+        labels: In a design of several parts, equal numbers for the variables of one field or shape,
+            which share a unit. Default: all are one field, or each is a parameter.
+
+    Example:
+        >>> space = DesignSpace.of(start=[1.0, 7.0], lower=0.0, upper=5.0)
+        >>> space.start, space.span
+        (array([1., 5.]), array([5., 5.]))
     """
 
     start: Vector
@@ -56,7 +71,19 @@ class DesignSpace:
         weights: ArrayLike = 1.0,
         points: Matrix | None = None,
     ) -> DesignSpace:
-        """Spread numbers over the variables, check them, and move the start into the bounds."""
+        """Spread numbers over the variables, check them, and move the start into the bounds.
+
+        Args:
+            start: A number for each variable, in the units of the design.
+            lower: One lower bound for all, or one for each. Default: no bound.
+            upper: One upper bound for all, or one for each. Default: no bound.
+            weights: One weight in the inner product for all, or one for each. Default: 1.0.
+            points: For a field, where each variable lives, in the units of the mesh.
+                Default: there is no field.
+
+        Returns:
+            The design space.
+        """
         first = np.array(start, dtype=float).ravel()
         require(first.size, "the design has no variables.")
         require(np.isfinite(first).all(), "the starting design holds a NaN or an infinity.")
@@ -66,7 +93,9 @@ class DesignSpace:
                 for part in (lower, upper, weights)
             )
         except ValueError:
-            raise InputError(f"the bounds do not fit the {first.size} design variables.") from None
+            raise InputError(
+                f"the bounds do not fit the {counted(first.size, 'design variable')}."
+            ) from None
         require((low <= high).all(), "a lower bound is NaN or lies above its upper bound.")
         # Many codes write 1e20 for no bound. As a range it would set a senseless scale.
         far = np.maximum(_NO_BOUND, _NO_BOUND_OVER_START * np.abs(first))
@@ -75,10 +104,12 @@ class DesignSpace:
 
     @property
     def size(self) -> int:
+        """The number of variables."""
         return self.start.size
 
     @property
     def bounded(self) -> bool:
+        """Whether every variable has two finite bounds."""
         return bool(np.isfinite(self.upper - self.lower).all())
 
     @property
@@ -101,30 +132,68 @@ class DesignSpace:
         return self.weights / np.bincount(self.groups, self.weights)[self.groups]
 
     def largest(self, sizes: Vector) -> Vector:
-        """For each variable, the largest of the given sizes in its field, or else its own."""
+        """Give all variables of a field one size.
+
+        Args:
+            sizes: A size for each variable, 0 or more, in any units.
+
+        Returns:
+            For each variable the largest size in its field, or its own if it is in none.
+        """
         found = np.zeros(self.size)
         np.maximum.at(found, self.groups, sizes)
         return found[self.groups]
 
     def is_start(self, design: Vector) -> bool:
-        """Whether a design is the start, to round-off."""
+        """Whether a design is the start.
+
+        Args:
+            design: A value for each variable, in the units of the design.
+
+        Returns:
+            True if they are equal to round-off.
+        """
         return np.allclose(design, self.start, rtol=_UNMOVED, atol=0.0)
 
     def clip(self, design: Vector) -> Vector:
-        """The nearest design within the bounds."""
+        """Move a design into the bounds.
+
+        Args:
+            design: A value for each variable, or rows of them, in the units of the design.
+
+        Returns:
+            The nearest design within the bounds.
+        """
         return np.clip(design, self.lower, self.upper)
 
 
 @dataclass(frozen=True)
 class Constraint:
-    """An output that must be at most 0, or equal to 0, to within `tolerance` in its own units."""
+    """An output of a model that must be at most 0, or equal to 0. Not collective.
+
+    Args:
+        name: What the summary and `Case(risk=...)` call it.
+        equality: Whether it must equal 0. Default: False.
+        tolerance: By how much it may miss, in the units of the output. Default: 1e-06.
+
+    Example:
+        >>> Constraint("mass").violation(-0.5), Constraint("mass", equality=True).violation(-0.5)
+        (0.0, 0.5)
+    """
 
     name: str
     equality: bool = False
     tolerance: float = 1e-6
 
     def violation(self, value: float) -> float:
-        """By how much a value of this output misses the constraint; 0 if it meets it."""
+        """By how much a value misses the constraint.
+
+        Args:
+            value: In the units of the output.
+
+        Returns:
+            The miss in the same units, without regard to the tolerance; 0 if there is none.
+        """
         return float(violation(value, self.equality))
 
 
@@ -145,15 +214,23 @@ def violation(values: ArrayLike, equality: Mask | bool) -> Array:
 
 @dataclass(frozen=True)
 class Request:
-    """One evaluation. At every level the design and its gradient are those of level 0.
+    """One evaluation, as a `Solver` is asked for it. Not collective.
 
-    `stage` counts the steps of a continuation from 0. `safe` marks the retry of a failed
-    evaluation, which should use the most robust solver at any price. `trial` marks a design that
-    the optimizer only tries, and can step back from. `part` is given only to a solver that has
-    `densities`: for each, a row of the cells that are solid, which stands in its place.
-
-    `anchor` is the design at which a model that `remeshes` makes its meshes, by default the design
-    itself. Outcomes are smooth in the design only while the anchor is the same.
+    Args:
+        design: The model's whole design, in the units of the design. At every level it and its
+            gradient are those of level 0.
+        sample: The draw of the random inputs: `sample.normals(k)` gives k standard normal numbers.
+        level: The fidelity. Default: 0, the finest.
+        gradient: Whether gradients are wanted. Default: True.
+        stage: The step of a continuation, counted from 0. Default: 0.
+        safe: Marks the retry of a failed evaluation, which should use the most robust solver at
+            any price. Default: False.
+        trial: Marks a design that the optimizer only tries, and can step back from.
+            Default: False.
+        part: Given only to a solver that has `densities`: for each, a row that marks the solid
+            cells, which stands in its place. Default: the densities count.
+        anchor: The design at which a model that `remeshes` makes its meshes, in the same units.
+            Outcomes are smooth in the design only while it stays the same. Default: the design.
     """
 
     design: Vector
@@ -169,7 +246,13 @@ class Request:
 
 @dataclass(frozen=True)
 class Outcome:
-    """The objective, then the m constraints: `values` (1 + m,) and `gradients` (1 + m, n)."""
+    """The answer to a `Request`: the objective, then the m constraints. Not collective.
+
+    Args:
+        values: Of shape (1 + m,), each in its output's units.
+        gradients: Of shape (1 + m, n), by the n design variables, in the units of the output over
+            those of the design. Default: none, for a request that wants none.
+    """
 
     values: Vector
     gradients: Matrix | None = None
@@ -205,11 +288,25 @@ class Refinement:
 
 
 class Solver(ABC):
-    """A model that is built: meshes, forms and matrices of every level, made once.
+    """A model that is built: the meshes, forms and matrices of every level, made once.
 
-    Every method is collective on the communicator that it was built on, and what it returns
-    counts on that communicator's rank 0. An outcome depends on its request alone, never on
-    earlier ones: that makes runs equal to the bit across ranks and restarts.
+    Subclass it, with `Model`, for physics that is neither UFL nor a plain function: see
+    docs/architecture.md. Set `space`, and write `evaluate`.
+
+    Collective on the communicator that it was built on: all its ranks call each method, and what
+    rank 0 returns counts. An outcome must depend on its request alone, never on earlier ones. That
+    makes runs equal to the bit across ranks and restarts.
+
+    Example:
+        >>> from pdeopt import DesignSpace, Outcome
+        >>> class Bowl(Solver):
+        ...     space, random_size = DesignSpace.of([1.0, 2.0]), 2
+        ...
+        ...     def evaluate(self, request):
+        ...         gap = request.design - request.sample.normals(2)
+        ...         return Outcome(np.array([gap @ gap]), np.array([2 * gap]))
+        >>> Bowl().random
+        True
     """
 
     space: DesignSpace
@@ -234,47 +331,115 @@ class Solver(ABC):
 
     @abstractmethod
     def evaluate(self, request: Request) -> Outcome:
-        """Solve for one design and sample. Raise `SolveError`, on all ranks, if that fails."""
+        """Solve for one design and one sample. Collective.
+
+        Args:
+            request: The design, the sample, the level, and whether gradients are wanted.
+
+        Returns:
+            The objective and the constraints, with their gradients if those are wanted.
+
+        Raises:
+            SolveError: There is no answer. Raise it on all ranks.
+        """
 
     def next_anchor(self, design: Vector, anchor: Vector) -> Vector:
-        """For a model that `remeshes`: the design if it needs new meshes, and else the anchor.
+        """For a model that `remeshes`: where to make the meshes from now on. Collective.
 
         Pictures and files show the meshes of the last anchor that this has returned.
+
+        Args:
+            design: The design that the next step starts from, in the units of the design.
+            anchor: The design at which the present meshes were made, in the same units.
+
+        Returns:
+            The design if it needs new meshes, and else the anchor.
         """
         return anchor
 
     def sketch(self, design: Vector) -> Panel:
-        """A picture of the design that needs no solve, drawn many times along a run."""
+        """A picture of the design that needs no solve, drawn many times along a run. Collective.
+
+        Args:
+            design: The model's whole design, in the units of the design.
+
+        Returns:
+            The picture, as plain data. By default it shows each variable as a point.
+        """
         variables = Series(np.arange(design.size, dtype=float), design, style="points")
         return Panel("Design", (variables,), x_label="variable", y_label="value")
 
     def panels(self, design: Vector) -> list[Panel]:
-        """The pictures of the final design, for `design.png`."""
+        """The pictures of the final design, for `design.png`. They may take solves. Collective.
+
+        Args:
+            design: The model's whole design, in the units of the design.
+
+        Returns:
+            The pictures, as plain data. By default there is the `sketch` alone.
+        """
         return [self.sketch(design)]
 
     def named_variables(self, design: Vector) -> dict[str, Any]:
-        """The variables that a user reads as numbers, by name: each a float or a list of floats.
+        """The variables that a user reads as numbers, in the verdict and `summary["parameters"]`.
 
-        They stand in the verdict and in `summary["parameters"]`. By default they are the whole
-        design, if it has at most 12 variables. Not collective: rank 0 alone is asked.
+        Not collective: rank 0 alone is asked.
+
+        Args:
+            design: The model's whole design, in the units of the design.
+
+        Returns:
+            For each name a float or a list of floats. By default they are the whole design, if it
+            has at most 12 variables.
         """
         return {"design": design.tolist()} if design.size <= 12 else {}
 
     def densities(self, design: Vector) -> list[Any]:
-        """The design's densities, as `fem.design.part.Density`: the run cuts them to a part."""
+        """The design's densities, which the run cuts to a part: see docs/part.md. Collective.
+
+        Args:
+            design: The model's whole design, in the units of the design.
+
+        Returns:
+            A `pdeopt.fem.design.part.Density` for each. By default there is none.
+        """
         return []
 
     def singular_outputs(self) -> tuple[str, ...]:
-        """The outputs that are read under a point load, and so grow as the mesh is refined."""
+        """The outputs that are read under a point load, and so grow on finer meshes. Collective.
+
+        Returns:
+            Their names, for `pdeopt verify`. By default there is none.
+        """
         return ()
 
     def save(self, design: Vector, folder: Path) -> None:  # noqa: B027
-        """Write the model's own files, such as `fields.xdmf`, into the run folder."""
+        """Write the model's own files, such as `fields.xdmf`. Collective.
+
+        Args:
+            design: The model's whole design, in the units of the design.
+            folder: The run folder.
+        """
 
 
 @dataclass(frozen=True)
 class Model(Settings, ABC):
-    """The settings of a problem. Making one imports no solver and builds no mesh."""
+    """The settings of a problem: a frozen dataclass that builds a `Solver`.
+
+    Making one imports no solver and builds no mesh. `PDE`, `Beam` and `Simulator` are models; for
+    one of your own, see docs/architecture.md. Not collective.
+
+    Example:
+        >>> from dataclasses import dataclass
+        >>> @dataclass(frozen=True)
+        ... class Spring(Model):
+        ...     price: float = 0.25
+        ...
+        ...     def build(self, comm):
+        ...         return SpringSolver(self.price)
+        >>> Spring(price=0.5).costs
+        (1.0,)
+    """
 
     @property
     def costs(self) -> tuple[float, ...]:
@@ -297,17 +462,35 @@ class Model(Settings, ABC):
         return False
 
     def move_share(self, stage: int) -> float:
-        """The share of the usual move limit that a density's step may take in a stage."""
+        """How much to shorten a density's steps in one stage of a continuation.
+
+        Args:
+            stage: Counted from 0.
+
+        Returns:
+            The share of the usual move limit that a step may take. By default 1.
+        """
         return 1.0
 
     def footprint(self) -> Footprint:
-        """An estimate that chooses the ranks for a solve, and refuses what cannot fit."""
+        """The model's size, which chooses the ranks for a solve, and refuses what cannot fit.
+
+        Returns:
+            A `Footprint`: the unknowns, and an estimate of the memory in bytes. By default both
+            are 0.
+        """
         return Footprint()
 
     def refined(self, cuts: int) -> Refinement:
-        """The model with each edge of its mesh cut into `cuts` pieces, for `pdeopt verify`.
+        """The model on a finer mesh, for `pdeopt verify`.
 
         It takes the same designs, and a sample gives it the same inputs.
+
+        Args:
+            cuts: Each edge of the mesh is cut into so many pieces.
+
+        Returns:
+            A `Refinement`: a model, and the level of it that has that mesh.
         """
         raise InputError(
             f"a {type(self).__name__} has no mesh that pdeopt can refine. `pdeopt verify` is for"
@@ -316,4 +499,11 @@ class Model(Settings, ABC):
 
     @abstractmethod
     def build(self, comm: MPI.Comm) -> Solver:
-        """Make the solver. Collective on `comm`."""
+        """Make the solver, with all its levels. Collective on `comm`.
+
+        Args:
+            comm: The ranks that share each solve.
+
+        Returns:
+            The solver.
+        """

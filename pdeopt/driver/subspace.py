@@ -32,12 +32,27 @@ def active_subspace(
     picture: str | Path | None = None,
     ranks_per_solve: int | None = None,
 ) -> ActiveSubspace:
-    """The directions along which the mean objective changes most. Collective.
+    """The directions along which the mean objective changes most. Collective on all ranks.
 
-    They come from the model's gradients at so many `designs`, or with `fit` from values alone; each
-    is a mean over the same `samples` samples. The variables are the case's free ones, or those of
-    its basis, in their own units; an unbounded one ranges about its start. Failed designs are left
-    out. The eigenvalue and summary plots go to the PNG file `picture`.
+    The variables are the case's free ones, or those of its basis, in their own units. An unbounded
+    one ranges about its start. Failed designs are left out. See docs/methods/active-subspaces.md.
+
+    Args:
+        case: A `Case`, the path of a case file, or the name of a bundled case.
+        designs: The number of designs, spread over the bounds. Default: 50, or twice what
+            the `fit` needs if that is more.
+        fit: The kind of surrogate whose gradients stand in for the model's, so that values alone
+            are needed, such as "gaussian-process". Default: the model's own gradients.
+        samples: The number of samples at each design, the same for all. Default: 1.
+        picture: A PNG file for the eigenvalues and the summary plots. Default: none is drawn.
+        ranks_per_solve: The ranks that share one mesh. Default: as in `run`.
+
+    Returns:
+        The directions, with their eigenvalues.
+
+    Example:
+        >>> active_subspace("polynomial", designs=20).eigenvalues.size
+        5
     """
     require(
         samples >= 1 and (designs is None or designs >= 1), "designs and samples must be 1 or more."
