@@ -56,7 +56,7 @@ def make_parsers() -> tuple[Parser, dict[str, Parser]]:
         description="Optimize designs governed by differential equations, under uncertainty."
         " CASE is a Python file, or the name of a bundled case. Put mpirun -n N in front for N"
         " ranks. `pdeopt run --help` lists the options: --out, --seed, --budget, --optimizer,"
-        " --set, --start, --ranks-per-solve, --resume, --walltime, -v.",
+        " --set, --start, --least-batch, --ranks-per-solve, --resume, --walltime, -v.",
         epilog=_EXITS,
     )
     parser.add_argument("--version", action="version", version=f"pdeopt {pdeopt.__version__}")
@@ -145,6 +145,12 @@ def _add_run_flags(parser: Parser) -> None:
     add = parser.add_argument
     add("--out", metavar="DIR", help="the folder to write (a new one under results/)")
     add("--start", metavar="FILE", help="begin from a design: .npy, .csv, .txt or a run folder")
+    add(
+        "--least-batch",
+        type=count,
+        metavar="N",
+        help="begin with batches of at least N samples, to keep many ranks busy",
+    )
     add("--resume", action="store_true", help="continue what is in --out, or begin there")
     add("--walltime", metavar="HH:MM:SS", help="stop with a checkpoint before this time is up")
 

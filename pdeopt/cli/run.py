@@ -20,7 +20,8 @@ def run_command(arguments: Namespace) -> int:
 
 def origin_of(arguments: Namespace) -> Origin:
     """The case file, with every flag that changes the case as an assignment."""
-    flags = {name: getattr(arguments, name, None) for name in ("seed", "budget", "start")}
+    names = ("seed", "budget", "start", "least_batch")
+    flags = {name: getattr(arguments, name, None) for name in names}
     method = [] if arguments.optimizer is None else [f"optimizer={arguments.optimizer}"]
     others = [f"{name}={value!r}" for name, value in flags.items() if value is not None]
     return Origin(find_case(arguments.case), (*method, *arguments.set, *others))

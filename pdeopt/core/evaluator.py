@@ -21,6 +21,7 @@ from pdeopt.core.problem import Problem
 from pdeopt.core.sampling import Sample, Scheme, Stream
 from pdeopt.system.errors import InputError
 from pdeopt.system.resources import require_memory
+from pdeopt.system.words import counted
 
 logger = logging.getLogger(__name__)
 
@@ -130,16 +131,16 @@ def never() -> bool:
 class Evaluator:
     """Evaluates batches of samples on all ranks, counts their cost, and applies the policy.
 
-    An optimizer gets one in each call of `advance`. It lives on the optimizer's rank alone, so no
-    call is collective. No result depends on the number of ranks, or on who solved what.
+    An optimizer gets one in each call of `advance`. Not collective: it lives on the optimizer's
+    rank alone. No result depends on the number of ranks, or on who solved what.
 
     Args:
         pool: The groups of ranks that solve.
         problem: What the optimizer knows of the problem.
         variables: The map from the optimizer's variables to the model's design.
         stream: The endless list of samples that sample numbers refer to.
-        budget: The most to spend, in high-fidelity evaluations. By default there is no limit.
-        failures: The policy for failed evaluations. By default the first one ends the run.
+        budget: The most to spend, in fine solves. Default: no limit.
+        failures: The policy for failed evaluations. Default: the first one ends the run.
 
     Attributes:
         rng: For a method's own random choices; seeded anew from the iteration before each step.
@@ -186,16 +187,19 @@ class Evaluator:
         """End the run now unless a step fits, so that none is begun only to be dropped.
 
         Args:
-            cost: That of the whole step, in high-fidelity evaluations.
+            cost: That of the whole step, in fine solves.
         """
         if cost > self.remaining + COST_ROUND_OFF:
             raise BudgetSpent(cost)
 
     def follow(self, variables: Vector) -> bool:
-        """Move the anchor to a design if that needs new meshes, and say whether it did.
+        """Move the anchor to a design if that needs new meshes.
 
         Args:
-            variables: The design, in the optimizer's variables.
+            variables: The design, in the optimizer's variables and their units.
+
+        Returns:
+            Whether the anchor has moved.
         """
         if not self._pool.model.remeshes:
             return False
@@ -206,7 +210,11 @@ class Evaluator:
 
     @contextmanager
     def unanchored(self) -> Iterator[None]:
-        """Meanwhile each design has its own meshes, as one far from the anchor needs."""
+        """Meanwhile each design has its own meshes, as one far from the anchor needs.
+
+        Returns:
+            A context manager.
+        """
         anchor, self.anchor = self.anchor, None
         try:
             yield
@@ -218,7 +226,10 @@ class Evaluator:
 
         Args:
             count: How many.
-            block: The first number is a multiple of this. By default it is the next one.
+            block: The first number is a multiple of this. Default: 1.
+
+        Returns:
+            Consecutive numbers. A number is the same draw at every design and level.
         """
         self._require_room(count, 0)
         first = -(-self.ledger.drawn // block) * block
@@ -239,17 +250,22 @@ class Evaluator:
         """The values and gradients of each sample. For their mean, `sums` is cheaper.
 
         Args:
-            designs: One design (n,) for all samples, or a row (k, n) for each.
+            designs: One design (n,) for all samples, or a row (k, n) for each, in the units of
+                the optimizer's variables.
             samples: The numbers of the k samples, as from `draw`.
-            level: One fidelity for all, or one for each sample. By default 0, the finest.
-            gradient: Whether to compute gradients, as by default.
-            scheme: How the samples are spread: see `Stream`. By default they are independent.
-            block: The number of samples that the scheme spreads together; by default 1.
-            trial: Whether the method can step back from these designs; by default not. If the
+            level: One fidelity for all, or one for each sample. Default: 0, the finest.
+            gradient: Whether to compute gradients. Default: True.
+            scheme: How the samples are spread: see `Stream`. Default: "random".
+            block: The number of samples that the scheme spreads together. Default: 1.
+            trial: Whether the method can step back from these designs. If the
                 model cannot solve one (`SolveError`, or a NaN) for more samples than the policy
                 skips, all rows of that design are NaN and the run goes on. With "whole", so are
                 those of a design at which only some samples fail. Bad input and other exceptions
-                are treated as ever.
+                are treated as ever. Default: False.
+
+        Returns:
+            A `Batch`, with `values` (k, 1 + m) and `gradients` (k, 1 + m, n): the objective, then
+            the m constraints. The rows of skipped failures are NaN, and `ok` marks the others.
         """
         count = len(samples)
         self._require_room(count, count * gradient)
@@ -280,17 +296,22 @@ class Evaluator:
         rank do not grow with the batch. Their bits do not depend on the ranks.
 
         Args:
-            designs: One design (n,) for all samples, or a row (b, n) for each bin.
+            designs: One design (n,) for all samples, or a row (b, n) for each bin, in the units of
+                the optimizer's variables.
             samples: The numbers of the k samples, as from `draw`.
-            level: One fidelity for all, or one for each bin. By default 0, the finest.
-            bins: Cuts the samples into b runs of these lengths, each with a sum of its own. By
-                default there is one.
+            level: One fidelity for all, or one for each bin. Default: 0, the finest.
+            bins: Cuts the samples into b runs of these lengths, each with a sum of its own.
+                Default: one bin.
             weigh: From all values (k, 1 + m), NaN where a sample failed, to a factor for each of
                 their gradients. Further axes between those two give further sums. Gradients are
-                then kept where they were solved until the batch ends. By default all count alike.
-            scheme: As in `evaluate`.
-            block: As in `evaluate`.
-            trial: As in `evaluate`.
+                then kept where they were solved until the batch ends. Default: all count alike.
+            scheme: How the samples are spread, as in `evaluate`. Default: "random".
+            block: The number of samples that the scheme spreads together. Default: 1.
+            trial: Whether the method can step back, as in `evaluate`. Default: False.
+
+        Returns:
+            A `BatchSums`, with `values` (k, 1 + m) and `gradients` (b, 1 + m, n): each bin's sum
+            over the samples that succeeded. Its `counts` tell how many those are.
         """
         count = len(samples)
         sizes = np.array([count] if bins is None else bins, int)
@@ -426,7 +447,8 @@ class Evaluator:
             return
         failed, total = self.ledger.failed - self.ledger.excused, sum(self.ledger.evaluations)
         if not self.failures.allows(failed, total):
-            share = f" ({failed} of {total} evaluations failed, more than failures.skip allows)"
+            share = f"{failed} of {counted(total, 'evaluation')}"
+            share = f" ({share} failed, more than failures.skip allows)"
             raise SampleError(failure, share if self.failures.skip else "")
 
 

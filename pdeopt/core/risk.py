@@ -513,10 +513,12 @@ def _samples_for(tail: float) -> int:
     return math.ceil(_TAIL_SAMPLES / tail * (1 - _COUNT_ROUND_OFF))
 
 
+@np.errstate(invalid="ignore")  # a failed sample is NaN
 def _logistic(z: Vector) -> Vector:
     return np.exp(-np.logaddexp(0.0, -z))
 
 
+@np.errstate(invalid="ignore")
 def _log_density(z: Vector) -> Vector:
     return -np.logaddexp(0.0, z) - np.logaddexp(0.0, -z)
 

@@ -17,7 +17,7 @@ from pdeopt.core.optimality import OPTIMAL, optimality, optimality_of_noise
 from pdeopt.core.sampling import Stream
 from pdeopt.core.scales import stated_lengths, usual_lengths
 from pdeopt.driver.search import Search
-from pdeopt.optimizers.batch_estimate import least_samples, risk_terms
+from pdeopt.optimizers.batch_estimate import least_samples, risk_slopes, risk_values
 from pdeopt.parallel.pool import Pool
 from pdeopt.system.logs import timed
 
@@ -126,7 +126,8 @@ class Checks:
         batch = Batch(batch.values[batch.ok], batch.gradients[batch.ok])
         if (aside := _aside(evaluator, problem.space, design, _APART, rng)) is None:
             return None
-        values, errors, shares = risk_terms(batch, problem)
+        values, errors = risk_values(batch.values, problem)
+        shares = batch.gradients * risk_slopes(batch.values, problem)[:, :, None]
         gradients, count = shares.mean(axis=0), len(shares)
         pairs = zip(problem.risks, batch.values.T, strict=True)
         factors = np.array([np.abs(risk.slopes(own, own)).mean() for risk, own in pairs])

@@ -191,6 +191,7 @@ class Conclusion:
             "checks": self._checked,
             "parameters": recorder.pool.solver.named_variables(self._search.design),
             "seconds": {"total": total, "optimize": recorder.seconds},
+            "busy": recorder.busy,
         }
         write_summary(self._folder, status, message, **spent, **self._entries)
 

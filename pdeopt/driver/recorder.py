@@ -12,7 +12,9 @@ from pdeopt.driver.case import Case
 from pdeopt.driver.case_file import Origin
 from pdeopt.driver.identity.fingerprint import Fingerprint
 from pdeopt.driver.identity.provenance import keep_source, record_of
+from pdeopt.driver.idling import busy_share, idle_advice, unheeded_least_batch
 from pdeopt.parallel.pool import Pool
+from pdeopt.parallel.usage import Usage
 from pdeopt.results import folder as names
 from pdeopt.results.checkpoint import read_checkpoint, write_checkpoint
 from pdeopt.results.failure_log import log_failure
@@ -53,6 +55,10 @@ class Recorder:
         self.case, self.search = case, begun.search(pool, costs)
         self.record = record_of(case, self.search, origin, pool.ranks)
         self.seconds = self.earlier_seconds = 0.0
+        self.busy: float | None = None
+        """The share of this job's optimization that the ranks spent in solves."""
+        self.advice = ""
+        """What to change, if they mostly idled."""
         self._checkpointed = self._resumed_at = -1
         self._next_checkpoint = 0.0
         self.search.evaluator.on_failure = lambda failure: log_failure(folder, failure)
@@ -80,6 +86,9 @@ class Recorder:
             return bool(stop_reason())
 
         self.search.evaluator.should_stop = should_stop
+        if warning := unheeded_least_batch(self.case, self.pool):
+            self.warn(warning)
+        self.pool.usage, before = Usage(), self.seconds
         with self.writing(), closing(self._history):
             try:
                 while self._timed_step():
@@ -96,6 +105,8 @@ class Recorder:
                     self._keep_latest(deadline)
                 raise
             self._keep_latest(deadline)
+        self.busy = busy_share(self.pool, self.seconds - before)
+        self.advice = idle_advice(self.case, self.pool, self.seconds - before)
         return status
 
     def mark_varying(self) -> None:

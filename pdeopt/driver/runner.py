@@ -23,6 +23,7 @@ from pdeopt.system.errors import InputError, require
 from pdeopt.system.files import write_array
 from pdeopt.system.health import check_start, prepare_process
 from pdeopt.system.signals import Abandoned, Deadline, caught_signals
+from pdeopt.system.words import counted
 
 
 def run(
@@ -35,19 +36,43 @@ def run(
     walltime: float | str | None = None,
     ranks_per_solve: int | None = None,
     quiet: bool = False,
+    least_batch: int | None = None,
 ) -> Result:
-    """Optimize a case, a case file or a bundled case. Collective; every rank gets the result.
+    """Optimize a case into a run folder, judge the design on fresh samples, and write the report.
 
-    A signal or the `walltime` (seconds, or "HH:MM:SS") gives a result with the status
-    "interrupted"; but Ctrl-C or SIGTERM before the model is built raises `KeyboardInterrupt`, or
-    ends all ranks if there are several.
+    Collective on all ranks: call it on each, and each gets the result. A signal or the `walltime`
+    gives a result with the status "interrupted". But before the model is built, Ctrl-C or SIGTERM
+    raises `KeyboardInterrupt`, or ends all ranks if there are several.
 
-    Bad input raises `InputError`; a failure raises `RunError`, once all that the
-    run had reached is in its folder.
+    Args:
+        case: A `Case`, the path of a case file, or the name of a bundled case.
+        out: The run folder. Default: a new one under `results/`.
+        seed: Replaces the case's seed. Default: the case's.
+        budget: Replaces the case's budget, in fine solves. Default: the case's.
+        resume: Whether to continue the run in `out`. If there is none, one is begun.
+            Default: False.
+        walltime: Stop with a checkpoint before this time is up: seconds, or "HH:MM:SS".
+            Default: no limit.
+        ranks_per_solve: The ranks that share one mesh. It divides the number of ranks. Default: 1,
+            unless the copies would not fit in memory, or ranks would idle beside a large mesh.
+        quiet: Whether to print warnings alone. Default: False.
+        least_batch: Replaces the case's `least_batch`. Default: the case's.
+
+    Returns:
+        The result, as `load` reads it from the folder.
+
+    Raises:
+        InputError: The input is bad. Nothing was overwritten.
+        RunError: The run has failed. All that it had reached is in its folder.
+
+    Example:
+        >>> result = run("polynomial", out="fit", budget=2000, quiet=True)
+        >>> result.objective.value < result.initial.objective.value
+        True
     """
     deadline = Deadline(walltime)
     with prepared_process(quiet) as console:
-        case, origin = open_case(case, seed=seed, budget=budget)
+        case, origin = open_case(case, seed=seed, budget=budget, least_batch=least_batch)
         with shared_folder(out, case.name, resume) as folder:
             # Before the model is built, which may take long.
             fingerprint = together(world(), lambda: _check_resumable(case, folder))
@@ -68,7 +93,7 @@ def run(
                     recorder.mark_varying()
                 return own[0]._without_design() if pool.solver.distributed else own[0]
 
-            shared = lead(case.model, task, ranks_per_solve, case.method.batch_size, before_abort)
+            shared = lead(case.model, task, ranks_per_solve, case.batch_size, before_abort)
             return own[0] if own else shared
 
 
@@ -131,8 +156,9 @@ def _optimize_and_conclude(recorder: Recorder, deadline: Deadline, console: Cons
     chosen = "" if search.optimizer.name == record["optimizer"] else f" ({search.optimizer.name})"
     split = f", {pool.ranks_per_solve} to a solve" * (pool.ranks_per_solve > 1)
     console.say(
-        f"{record['case']}: {record['variables']} variables by {record['optimizer']}{chosen},"
-        f" budget {search.budget:g}, on {pool.ranks} rank{'s' * (pool.ranks > 1)}{split}"
+        f"{record['case']}: {counted(record['variables'], 'variable')} by"
+        f" {record['optimizer']}{chosen}, budget {search.budget:g},"
+        f" on {counted(pool.ranks, 'rank')}{split}"
     )
     for note in pool.solver.notes:
         console.say(note)
@@ -143,6 +169,8 @@ def _optimize_and_conclude(recorder: Recorder, deadline: Deadline, console: Cons
         conclusion.before()
         with console.progress(search.budget, search.cost) as show:
             status = recorder.optimize(deadline, show)
+        if recorder.advice:
+            console.say(recorder.advice)
         with recorder.writing():
             result = conclusion.after(status)
     except Exception as error:

@@ -134,6 +134,11 @@ class State:
         return cls.former_names.get(name, name) + space + rest
 
 
+def budget_growth(least_batch: int) -> float:
+    """The factor on a default budget that keeps the number of steps, on larger batches."""
+    return max(least_batch / _USUAL_BATCH, 1.0)
+
+
 S = TypeVar("S", bound=State)
 
 
@@ -156,6 +161,8 @@ class Optimizer(Settings, ABC, Generic[S]):
         field_variables: For a method of few variables: the terms of the basis that its name alone
             gives a design field.
         survives_failures: Whether failed evaluations are skipped unless the case says otherwise.
+        batch_settings: For a method that heeds `Problem.least_batch`: the names of the settings
+            that overrule it when the user gives them. By default None, and it is not heeded.
 
     Example:
         >>> from dataclasses import dataclass
@@ -187,6 +194,7 @@ class Optimizer(Settings, ABC, Generic[S]):
     max_variables: ClassVar[int | None] = None
     field_variables: ClassVar[int | None] = None
     survives_failures: ClassVar[bool] = False
+    batch_settings: ClassVar[tuple[str, ...] | None] = None
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         """Given a function, the class itself serves as `method=` of SciPy, with its defaults."""
@@ -251,7 +259,7 @@ class Optimizer(Settings, ABC, Generic[S]):
         Returns:
             The budget in fine solves: 2,000, unless the method knows better.
         """
-        return DEFAULT_BUDGET
+        return DEFAULT_BUDGET * budget_growth(problem.least_batch)
 
     def memory(self, problem: Problem) -> float:
         """Foresee the size of the state, so that a run which cannot fit is refused.

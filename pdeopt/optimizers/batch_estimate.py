@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pdeopt.core.arrays import Array, Indices, Mask, Matrix, Vector
-from pdeopt.core.evaluator import Batch, Evaluator
+from pdeopt.core.evaluator import BatchSums, Evaluator
 from pdeopt.core.problem import Problem
 from pdeopt.core.risk import Mean, RiskMeasure
 from pdeopt.optimizers.base import FEASIBILITY_ERRORS, State
 from pdeopt.system.errors import require
 
 _SOBOL_BLOCK = 1024  # a power of two, long enough that many batches share one sequence
+_MOST_UNSUMMED = 8  # so few gradients cost little to send, and halves of them may fail whole
 PENALTY_MARGIN = 1.5  # an l1 merit function is exact once each penalty exceeds its multiplier
 # A measure's direction needs this many times fewer samples than its value.
 _VALUE_OVER_DIRECTION = 8
@@ -36,13 +38,12 @@ class BatchEstimate:
     failed: list[int]
 
     @classmethod
-    def of(cls, batch: Batch, problem: Problem) -> BatchEstimate | None:
+    def of(cls, batch: BatchSums, problem: Problem) -> BatchEstimate | None:
         """None if too few samples succeeded."""
         if 2 * batch.ok.sum() < min(batch.ok.size, least_samples(problem)):
             return None
-        values, errors, shares = risk_terms(batch, problem)
         failed = np.flatnonzero(~batch.ok).tolist()
-        return cls(values, errors, *mean_and_noise(shares[batch.ok]), failed)
+        return cls(*risk_values(batch.values, problem), *mean_and_noise(batch), failed)
 
     def satisfied(self, problem: Problem, deviations: float = FEASIBILITY_ERRORS) -> Mask:
         """Which constraints are met, to their tolerance and so many standard errors."""
@@ -69,7 +70,7 @@ def least_samples(problem: Problem) -> int:
 
 
 def batch_samples(problem: Problem, usual: int) -> int:
-    """The usual size, or a power of two that the risk measures need; 1 without noise.
+    """The usual size, the least batch, or a power of two that the measures need; 1 without noise.
 
     A constraint needs its value. The objective needs only a direction, which fewer samples give.
     """
@@ -77,20 +78,45 @@ def batch_samples(problem: Problem, usual: int) -> int:
         return 1
     objective, *constraints = (risk.least_samples for risk in optimized_measures(problem))
     least = max(1, objective // _VALUE_OVER_DIRECTION, *constraints)
-    return max(usual, 1 << (least - 1).bit_length())
+    return max(usual, problem.least_batch, 1 << (least - 1).bit_length())
 
 
-def evaluate_sobol(
+def even_bins(count: int, most: int = 2) -> Indices:
+    """The sizes of at most `most` equal runs of samples; or for a small batch, of single ones."""
+    bins = count if count <= max(most, _MOST_UNSUMMED) else most
+    return np.diff(np.arange(bins + 1) * count // bins)
+
+
+def sum_sobol(
     evaluator: Evaluator,
     design: Vector,
     samples: Indices,
     level: int | Sequence[int] | Indices = 0,
     trial: bool = False,
-) -> Batch:
-    """Evaluate points of a Sobol sequence, so that successive batches fill each other's gaps."""
-    return evaluator.evaluate(
-        design, samples, level, scheme="sobol", block=_SOBOL_BLOCK, trial=trial
+    bins: Indices | None = None,
+    weigh: Callable[[Matrix], Array] | None = None,
+) -> BatchSums:
+    """Sum over points of a Sobol sequence, so that successive batches fill each other's gaps.
+
+    By default the bins are the halves of the batch, and the weights are `risk_slopes` on all of
+    it. A mean needs no weights, so `weigh` is called only for other measures.
+    """
+    problem = evaluator.problem
+    return evaluator.sums(
+        design,
+        samples,
+        level,
+        bins=even_bins(len(samples)) if bins is None else bins,
+        weigh=(weigh or partial(risk_slopes, problem=problem)) if risk_averse(problem) else None,
+        scheme="sobol",
+        block=_SOBOL_BLOCK,
+        trial=trial,
     )
+
+
+def risk_averse(problem: Problem) -> bool:
+    """Whether some output has another measure than the mean."""
+    return not all(isinstance(risk, Mean) for risk in problem.risks)
 
 
 def optimized_measures(problem: Problem) -> list[RiskMeasure]:
@@ -98,27 +124,32 @@ def optimized_measures(problem: Problem) -> list[RiskMeasure]:
     return [problem.risks[0], *(risk.as_constraint() for risk in problem.risks[1:])]
 
 
-def risk_terms(batch: Batch, problem: Problem) -> tuple[Vector, Vector, Array]:
-    """Each output's smoothed measure, its standard error, and the samples' shares of its gradient.
-
-    The shares (k, 1 + m, n) have the gradient as their mean, and are NaN for a failed sample.
-    """
-    pairs = list(zip(optimized_measures(problem), batch.values.T, strict=True))
-    values = np.array([risk.smooth_value(column) for risk, column in pairs])
+def risk_values(values: Matrix, problem: Problem) -> tuple[Vector, Vector]:
+    """Each output's smoothed measure and its standard error, from the samples' values."""
+    pairs = list(zip(optimized_measures(problem), values.T, strict=True))
     errors = np.nan_to_num([risk.estimate(column).standard_error for risk, column in pairs])
-    errors *= np.ptp(batch.values[batch.ok], axis=0) > 0
-    slopes = np.column_stack([risk.slopes(column, column) for risk, column in pairs])
-    return values, errors, batch.gradients * slopes[:, :, None]
+    errors *= np.ptp(values[np.isfinite(values[:, 0])], axis=0) > 0
+    return np.array([risk.smooth_value(column) for risk, column in pairs]), errors
 
 
-def mean_and_noise(rows: Array) -> tuple[Matrix, Matrix]:
-    """The mean of the rows, and half the difference between the means of their halves."""
-    half = len(rows) // 2
-    if half == 0:
-        return rows[0], np.zeros_like(rows[0])
-    first, second = rows[:half].sum(axis=0), rows[half : 2 * half].sum(axis=0)
-    total = first + second + rows[2 * half :].sum(axis=0)
-    return total / len(rows), (first - second) / (2 * half)
+def risk_slopes(values: Matrix, problem: Problem) -> Matrix:
+    """The weights under which the mean of the samples' gradients is the measures' gradient."""
+    pairs = zip(optimized_measures(problem), values.T, strict=True)
+    return np.column_stack([risk.slopes(column, column) for risk, column in pairs])
+
+
+def mean_and_noise(batch: BatchSums) -> tuple[Matrix, Matrix]:
+    """The mean gradient, and one draw of its error: half the difference between two halves."""
+    counts = batch.counts
+    sums = batch.gradients if counts.all() else batch.gradients[counts > 0]
+    ends = counts[counts > 0].cumsum()
+    if len(sums) == 1:
+        return sums[0] / ends[0], np.zeros_like(sums[0])
+    half = max(int(ends.searchsorted(ends[-1] / 2, "right")), 1)
+    first, second = sums[:half].sum(axis=0), sums[half:].sum(axis=0)
+    a, b = ends[half - 1], ends[-1] - ends[half - 1]
+    # Unequal halves are scaled so that the difference has the variance of the mean.
+    return (first + second) / (a + b), (first - second * (a / b)) / ((a + b) * np.sqrt(a / b))
 
 
 def merit(values: Vector, penalties: Vector, problem: Problem) -> float:
@@ -128,8 +159,9 @@ def merit(values: Vector, penalties: Vector, problem: Problem) -> float:
 
 def has_risk_gradients(problem: Problem) -> bool:
     """Whether the gradients give those of the risk measures. Estimates give only the mean's."""
-    means = all(isinstance(risk, Mean) for risk in problem.risks)
-    return problem.gradients == "exact" or (problem.gradients == "estimate" and means)
+    return problem.gradients == "exact" or (
+        problem.gradients == "estimate" and not risk_averse(problem)
+    )
 
 
 def check_measures(problem: Problem, name: str, samples: int | None = None) -> None:

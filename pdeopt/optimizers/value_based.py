@@ -53,6 +53,7 @@ class ValueBased(Optimizer[V], ABC):
     needs_gradients = False
     survives_failures = True
     field_variables = 12
+    batch_settings = ("samples", "estimator")
 
     def validate(self) -> None:
         require(
@@ -76,7 +77,9 @@ class ValueBased(Optimizer[V], ABC):
         if not problem.random:
             return 1
         least = max(risk.least_samples for risk in problem.risks)
-        return self.samples or max(least, SMALL_BATCH if self._common(problem) else 1)
+        return self.samples or max(
+            least, problem.least_batch, SMALL_BATCH if self._common(problem) else 1
+        )
 
     def samples_grow(self, problem: Problem) -> bool:
         """Tell whether the method may raise the number of samples in a value.

@@ -40,6 +40,11 @@ def measure_crowding(comm: MPI.Comm) -> int:
     return ranks
 
 
+def is_crowded() -> bool:
+    """Whether this node has more ranks than cores."""
+    return _crowded
+
+
 def wait(ready: Callable[[], T], limit: float = math.inf) -> T | None:
     """Poll until `ready` returns something true, or return None after `limit` seconds.
 

@@ -80,6 +80,7 @@ class Auto(Optimizer[AutoState]):
         "agreement",
         "correlation",
     )
+    batch_settings = ()
 
     tolerance: NonNegative = 0.01
 

@@ -8,18 +8,20 @@ from typing import Literal
 
 import numpy as np
 
-from pdeopt.core.arrays import Vector
+from pdeopt.core.arrays import Matrix, Vector
 from pdeopt.core.evaluator import Evaluator
 from pdeopt.core.model import HIGH
 from pdeopt.core.problem import Problem
-from pdeopt.optimizers.auto.sampler import Sampler, rows_of
+from pdeopt.optimizers.auto.sampler import Sampler
 from pdeopt.optimizers.base import SMALL_BATCH
 from pdeopt.optimizers.batch_estimate import (
     PENALTY_MARGIN,
     BatchEstimate,
     batch_samples,
-    evaluate_sobol,
+    even_bins,
     merit,
+    risk_slopes,
+    sum_sobol,
 )
 
 LevelStatus = Literal["helps", "exhausted", "misleads"]
@@ -50,12 +52,18 @@ class LevelCheck:
     ) -> LevelStatus:
         """Judge the progress since the last check, and tell the sampler how the levels differ."""
         problem = evaluator.problem
-        count = min(batch_samples(problem, SMALL_BATCH), _MOST_SAMPLES)
+        count = min(batch_samples(problem, SMALL_BATCH), max(_MOST_SAMPLES, problem.least_batch))
         if self.values is None:
             self.first = int(evaluator.draw(count, block=count)[0])
         numbers = self.first + np.tile(np.arange(count), 2)
-        batch = evaluate_sobol(evaluator, design, numbers, np.repeat([HIGH, sampler.level], count))
-        high, low = rows_of(batch, slice(count)), rows_of(batch, slice(count, None))
+        bins = even_bins(count)
+
+        def weigh(values: Matrix) -> Matrix:
+            return np.vstack([risk_slopes(part, problem) for part in np.split(values, 2)])
+
+        levels = np.repeat([HIGH, sampler.level], bins.size)
+        batch = sum_sobol(evaluator, design, numbers, levels, bins=np.tile(bins, 2), weigh=weigh)
+        high, low = batch.between(0, bins.size), batch.between(bins.size)
         fine, coarse = BatchEstimate.of(high, problem), BatchEstimate.of(low, problem)
         if fine is None or coarse is None:
             return "misleads"

@@ -9,16 +9,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pdeopt.core.arrays import Array, Mask, Vector
-from pdeopt.core.evaluator import Batch, Evaluator
+from pdeopt.core.arrays import Array, Indices, Matrix, Vector
+from pdeopt.core.evaluator import BatchSums, Evaluator
 from pdeopt.core.model import HIGH, LOW
 from pdeopt.core.problem import Problem
 from pdeopt.optimizers.base import SMALL_BATCH
 from pdeopt.optimizers.batch_estimate import (
     BatchEstimate,
     batch_samples,
-    evaluate_sobol,
-    risk_terms,
+    even_bins,
+    risk_slopes,
+    sum_sobol,
 )
 
 logger = logging.getLogger(__name__)
@@ -30,6 +31,7 @@ Response = Callable[[Array], Array]
 _MOST_LOW_PER_HIGH = 8
 _LEAST_SAVING = 0.2  # of the variance at equal cost; less is within the error of its own estimate
 _PAIRS_TO_DECIDE = 9  # three first batches, before the coarse level may be dropped
+_PAIRED_BINS = 16  # a larger batch compares the levels on the means of so many runs of samples
 _MEMORY = 0.8  # the weight of past moments, which go stale as the design moves
 _MOST_CORRELATION = 0.999  # keeps the best ratio of samples finite
 
@@ -121,23 +123,45 @@ class Sampler:
         With `response`, the steps that given gradients would cause, it also compares the levels.
         `trial` is as in `Evaluator.evaluate`.
         """
-        problem, count = evaluator.problem, self.samples
-        numbers = self.first + np.append(np.arange(count), np.arange(self.low_samples))
-        levels = np.repeat([self.level, LOW], [count, self.low_samples])
-        batch = evaluate_sobol(evaluator, design, numbers, levels, trial)
+        problem = evaluator.problem
         self.spent += self.cost(problem)
-        lead, low = rows_of(batch, slice(count)), rows_of(batch, slice(count, None))
+        if self.low_samples:
+            return self._controlled_estimate(evaluator, design, response, trial)
+        batch = sum_sobol(
+            evaluator, design, self.first + np.arange(self.samples), self.level, trial
+        )
+        estimate = BatchEstimate.of(batch, problem)
+        if estimate is None or self.level == HIGH:
+            return estimate
+        return replace(estimate, values=estimate.values + self.offset)
+
+    def _controlled_estimate(
+        self, evaluator: Evaluator, design: Vector, response: Response | None, trial: bool
+    ) -> BatchEstimate | None:
+        problem, count = evaluator.problem, self.samples
+
+        def weigh(values: Matrix) -> Array:
+            """Two sets: each level's own, and those of the paired coarse samples by themselves."""
+            parts = values[:count], values[count:], values[count : 2 * count]
+            high, low, paired = (risk_slopes(part, problem) for part in parts)
+            weights = np.zeros((len(values), 2, values.shape[1]))
+            weights[:, 0], weights[count : 2 * count, 1] = np.vstack([high, low]), paired
+            return weights
+
+        pairs = even_bins(count, _PAIRED_BINS if response else 2)
+        bins = np.concatenate([pairs, pairs, self._unpaired_bins()])
+        numbers = self.first + np.append(np.arange(count), np.arange(self.low_samples))
+        levels = np.where(np.arange(bins.size) < pairs.size, HIGH, LOW)
+        batch = again = sum_sobol(evaluator, design, numbers, levels, trial, bins, weigh)
+        if batch.gradients.ndim > 3:
+            batch, again = (replace(batch, gradients=batch.gradients[:, k]) for k in (0, 1))
+        lead, low = batch.between(0, pairs.size), batch.between(pairs.size)
+        paired = again.between(pairs.size, 2 * pairs.size)
         estimate = BatchEstimate.of(lead, problem)
         if estimate is None:
             return None
-        if self.level != HIGH:
-            return replace(estimate, values=estimate.values + self.offset)
-        if not self.low_samples:
-            return estimate
-
-        paired = rows_of(low, slice(count))
         if response is not None:
-            self._compare(problem, lead, paired, response)
+            self._compare(lead, paired, response)
         many, few = BatchEstimate.of(low, problem), BatchEstimate.of(paired, problem)
         if many is None or few is None:
             return replace(estimate, failed=np.flatnonzero(~batch.ok).tolist())
@@ -151,13 +175,18 @@ class Sampler:
             np.flatnonzero(~batch.ok).tolist(),
         )
 
-    def _compare(self, problem: Problem, high: Batch, low: Batch, response: Response) -> None:
+    def _unpaired_bins(self) -> Indices:
+        """The coarse samples without a fine partner, cut at the middle of all coarse ones."""
+        ends = np.maximum([self.samples, self.low_samples // 2, self.low_samples], self.samples)
+        return np.diff(np.unique(ends))
+
+    def _compare(self, high: BatchSums, low: BatchSums, response: Response) -> None:
         """Learn from paired gradients. Noise counts by how far it would move the design."""
-        both = high.ok & low.ok
-        self.pairs += high.ok.size - 1
+        both = (high.counts > 0) & (low.counts > 0)
+        self.pairs += both.size - 1
         if both.sum() < 2:
             return
-        shares = np.array([risk_terms(rows_of(batch, both), problem)[2] for batch in (high, low)])
+        shares = np.array([s.gradients[both] / s.counts[both, None, None] for s in (high, low)])
         noise = shares - shares[:, :1]  # exact zeros for an output without noise
         noise -= noise.mean(axis=1, keepdims=True)
         sums = np.einsum("akjn,bkjn->jab", noise, response(noise))
@@ -166,7 +195,3 @@ class Sampler:
             # Each batch and each output counts alike, however large its gradients are.
             batch = np.mean(sums / sums[:, :1, :1], axis=0)
             self.moments = _MEMORY * self.moments + batch[np.triu_indices(2)]
-
-
-def rows_of(batch: Batch, rows: slice | Mask) -> Batch:
-    return Batch(batch.values[rows], batch.gradients[rows])

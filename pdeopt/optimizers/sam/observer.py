@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from pdeopt.core.arrays import Array, Indices, Mask, Matrix, Vector
 from pdeopt.core.model import HIGH, LOW, DesignSpace
+from pdeopt.optimizers.batch_estimate import risk_averse
 from pdeopt.optimizers.lagrangian import AugmentedLagrangian
 from pdeopt.optimizers.sam.arnoldi import Observation
 from pdeopt.optimizers.sam.trust_region import free_variables
@@ -115,17 +115,17 @@ class Observer:
     def outputs(self, design: Vector, gradient: bool) -> tuple[Vector, Vector, Matrix]:
         """Each output's measure, standard error and gradient, in the design's own units."""
         numbers = self.evaluator.draw(self.samples)
-        batch = self.evaluator.evaluate(design, numbers, gradient=gradient, trial=True)
-        values, risks = batch.values[batch.ok], self.problem.risks
+        values, gradients = self._sample(design[None], numbers[None], HIGH, True, gradient)
+        values, risks = values[0, np.isfinite(values[0, :, 0])], self.problem.risks
         if not len(values):
-            return batch.values[0], batch.values[0], batch.gradients[0]
-        measures, weights = self._measures(values)
+            unknown = np.full(len(risks), np.nan)
+            return unknown, unknown, gradients[0] * np.nan
         errors = [
             risk.estimate(column).standard_error
             for risk, column in zip(risks, values.T, strict=True)
         ]
-        gradients = np.einsum("ko,kon->on", weights, batch.gradients[batch.ok]) / len(values)
-        return measures, np.where(self.problem.random, errors, 0.0), gradients
+        measures = self._measures(values)[0]
+        return measures, np.where(self.problem.random, errors, 0.0), gradients[0] / len(values)
 
     def near(self, x: Vector, numbers: Indices) -> Observation:
         """An Arnoldi sample about a centre that was seen with these samples."""
@@ -137,29 +137,70 @@ class Observer:
     def _observe(
         self, points: Sequence[Vector], numbers: Indices, level: int, trial: bool
     ) -> list[Point]:
-        shape, evaluate = numbers.shape, partial(self.evaluator.evaluate, trial=trial)
-        designs = np.repeat(np.multiply(points, self.scale), shape[1], axis=0)
-        valued = sloped = evaluate(designs, numbers.ravel(), level, gradient=self.source != "low")
+        designs, seen = np.multiply(points, self.scale), None
         if self.source == "low":
-            sloped = evaluate(designs, numbers.ravel(), LOW)
-        good = (valued.ok & sloped.ok).reshape(shape)
-        if self.common and good.all(axis=0).any():
-            good = np.broadcast_to(good.all(axis=0), shape)
-        values = valued.values.reshape(*shape, -1)
-        gradients = sloped.gradients.reshape(*values.shape, -1)
+            seen, level = self._sample(designs, numbers, level, trial, gradient=False)[0], LOW
+        values, sums = self._sample(designs, numbers, level, trial, seen=seen)
+        good = np.isfinite(values[..., 0])
         return [
-            self._point(x, numbers[i, rows], values[i, rows], gradients[i, rows] * self.scale)
+            self._point(x, numbers[i, rows], values[i, rows], sums[i] * self.scale)
             for i, (x, rows) in enumerate(zip(points, good, strict=True))
         ]
 
-    def _point(self, x: Vector, numbers: Indices, values: Matrix, gradients: Array) -> Point:
+    def _sample(
+        self,
+        designs: Matrix,
+        numbers: Indices,
+        level: int,
+        trial: bool,
+        gradient: bool = True,
+        seen: Array | None = None,
+    ) -> tuple[Array, Array]:
+        """The values (designs, samples, outputs), and each design's weighted sums of gradients.
+
+        A sample that does not count has the value NaN. `seen` are values that stand for these.
+        """
+        evaluator, (count, size) = self.evaluator, numbers.shape
+
+        def counted(found: Matrix) -> Array:
+            own = found.reshape(count, size, -1)
+            values = own if seen is None else seen
+            good = np.isfinite(own[..., 0]) & np.isfinite(values[..., 0])
+            if self.common and good.all(axis=0).any():
+                good = np.broadcast_to(good.all(axis=0), good.shape)
+            return np.where(good[..., None], values, np.nan)
+
+        def weigh(found: Matrix) -> Matrix:
+            weights = np.zeros((count, size, found.shape[1]))
+            for own, values in zip(weights, counted(found), strict=True):
+                if (good := np.isfinite(values[:, 0])).any():
+                    own[good] = self._measures(values[good])[1]
+            return weights.reshape(found.shape)
+
+        if not gradient:
+            rows = designs.repeat(size, axis=0) if count > 1 else designs[0]
+            found = evaluator.evaluate(rows, numbers.ravel(), level, gradient=False, trial=trial)
+            return found.values.reshape(count, size, -1), found.gradients[::size]
+        # Only a sample that fails elsewhere makes a mean wait for the values.
+        plain = not risk_averse(self.problem) and seen is None and (count == 1 or size == 1)
+        batch = evaluator.sums(
+            designs,
+            numbers.ravel(),
+            level,
+            bins=[size] * count,
+            weigh=None if plain else weigh,
+            trial=trial,
+        )
+        return counted(batch.values), batch.gradients
+
+    def _point(self, x: Vector, numbers: Indices, values: Matrix, sums: Matrix) -> Point:
         if not values.size:
             return Point(x, math.nan, np.full_like(x, np.nan), numbers)
         measures, weights = self._measures(values)
         forces = self.lagrangian.slopes(measures)
-        weights = weights * np.pad(forces, (0, measures.size - forces.size))
-        gradient = weights.ravel() @ gradients.reshape(-1, x.size) / len(values)
-        return Point(x, float(self.lagrangian(measures)), gradient, numbers, values, weights)
+        forces = np.pad(forces, (0, measures.size - forces.size))
+        gradient, value = forces @ sums / len(values), float(self.lagrangian(measures))
+        return Point(x, value, gradient, numbers, values, weights * forces)
 
     def _measures(self, values: Matrix) -> tuple[Vector, Matrix]:
         """Each output's risk measure, and its slopes by the samples' values, times their number."""

@@ -92,6 +92,7 @@ class SAM(MultiplierMethod[SAMState]):
 
     name: ClassVar[str] = "sam"
     columns: ClassVar[tuple[str, ...]] = ("trust_radius", "gradient_norm", "ratio")
+    batch_settings = ("samples",)
     directional: ClassVar[bool] = False
 
     batch: Count | None = None
@@ -126,7 +127,9 @@ class SAM(MultiplierMethod[SAMState]):
             _PUBLISHED_DIRECTIONS if self.published else usual, self.rank or 0
         )
         least = max(
-            SMALL_BATCH if problem.repeatable else 1, *(r.least_samples for r in problem.risks)
+            problem.least_batch,
+            SMALL_BATCH if problem.repeatable else 1,
+            *(r.least_samples for r in problem.risks),
         )
         # Coarse curvature pays where the gradient's noise, not the curvature, limits a step.
         coarse = common and problem.random and len(problem.costs) > 1 and not few

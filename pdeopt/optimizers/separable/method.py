@@ -15,7 +15,7 @@ from pdeopt.optimizers.batch_estimate import (
     BatchEstimate,
     batch_samples,
     check_measures,
-    evaluate_sobol,
+    sum_sobol,
 )
 from pdeopt.optimizers.separable.iterates import MOMENTUM, MOVE, Iterates, Secant
 from pdeopt.system.errors import require
@@ -51,6 +51,7 @@ class SeparableMethod(Optimizer[SeparableState]):
     """
 
     columns: ClassVar[tuple[str, ...]] = ("change", "violation")
+    batch_settings = ("samples",)
     strict: ClassVar[bool] = False
     """Whether an optimum needs forces that balance each other, not forces that have vanished."""
 
@@ -96,7 +97,7 @@ class SeparableMethod(Optimizer[SeparableState]):
             logger.info("%s takes batches of %d for each step", self.name, count)
         evaluator.reserve(count)
         samples = evaluator.draw(count)
-        batch = evaluate_sobol(evaluator, iterates.point, samples, trial=iterates.count > 0)
+        batch = sum_sobol(evaluator, iterates.point, samples, trial=iterates.count > 0)
         if secant := iterates.observe(problem, BatchEstimate.of(batch, problem), self.momentum):
             self.update(state, problem, iterates, secant)
         if iterates.latest is None:

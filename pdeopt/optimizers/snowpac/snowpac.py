@@ -94,6 +94,7 @@ class SNOWPAC(Optimizer[SNOWPACState]):
     max_variables = 100
     field_variables = 12
     survives_failures = True
+    batch_settings = ("estimator",)
 
     estimator: Estimator | None = None
     smoothing: Literal["none", "heuristic", "near-optimal"] = "near-optimal"
@@ -317,7 +318,7 @@ class SNOWPAC(Optimizer[SNOWPACState]):
         """As set. Else common samples where outcomes are smooth, and otherwise few new ones."""
         if self.estimator is not None:
             return self.estimator
-        least = max(risk.least_samples for risk in problem.risks)
+        least = max(problem.least_batch, *(risk.least_samples for risk in problem.risks))
         if problem.random and problem.smooth_on_common_samples:
             return MonteCarlo(effort * max(least, _COMMON_SAMPLES), common=True)
         return MonteCarlo(least if least == 1 else max(least, _COMMON_SAMPLES))

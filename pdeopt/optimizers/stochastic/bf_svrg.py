@@ -1,6 +1,6 @@
 """Bi-fidelity SVRG: coarse gradients at an anchor are the control variate of the fine ones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from pdeopt.core.evaluator import Evaluator
 from pdeopt.core.model import LOW
 from pdeopt.core.problem import Problem
 from pdeopt.core.settings import Count
-from pdeopt.optimizers.stochastic.loss import risk_averse
+from pdeopt.optimizers.batch_estimate import risk_averse
 from pdeopt.optimizers.stochastic.method import (
     StochasticGradient,
     StochasticState,
@@ -50,6 +50,7 @@ class BFSVRG(StochasticGradient):
 
     name = "bf-svrg"
     needs_low_fidelity = True
+    batch_settings = ("high_samples",)
 
     low_samples: Count = 20
     high_samples: Count = 4
@@ -59,6 +60,12 @@ class BFSVRG(StochasticGradient):
     @property
     def batch_size(self) -> int:
         return self.high_samples
+
+    def for_problem(self, problem: Problem) -> "BFSVRG":
+        """A least batch scales both levels' samples alike."""
+        high = max(self.high_samples, problem.least_batch)
+        low = self.low_samples * high // self.high_samples
+        return replace(self, high_samples=high, low_samples=low)
 
     def usual_rule(self, problem: Problem) -> Rule:
         if self.published:

@@ -8,7 +8,8 @@ from pdeopt.core.arrays import Matrix, Vector
 from pdeopt.core.evaluator import Batch
 from pdeopt.core.model import HIGH, violation
 from pdeopt.core.problem import Problem
-from pdeopt.core.risk import Mean, RiskMeasure
+from pdeopt.core.risk import Mean
+from pdeopt.optimizers.batch_estimate import risk_averse
 from pdeopt.optimizers.stochastic.step_rules import spans
 
 _LEAST_WINDOW = 64  # values: enough for a variance, and few enough to be recent
@@ -18,60 +19,67 @@ _PENALTY_SCALE = 10.0  # a violation of a constraint's whole range costs so many
 
 
 def loss_gradients(
-    batch: Batch,
-    level: int,
-    problem: Problem,
-    penalty: float | None,
-    memory: dict[str, Any],
-    anchored: bool = False,
+    batch: Batch, level: int, problem: Problem, penalty: float | None, memory: dict[str, Any]
 ) -> Matrix:
-    """h = grad R(f) + sum of kappa_j grad (g_j+)^2 for each row; NaN where the sample failed.
+    """h = grad R(f) + sum of kappa_j grad (g_j+)^2 for each sample; NaN where it failed."""
+    if is_plain(problem) or not batch.ok.any():
+        return batch.gradients[:, 0]
+    good = batch.gradients[batch.ok]
+    kappa = penalties(np.abs(good).mean(axis=0), problem, penalty, memory)
+    own, shared = _factors(batch.values, level, problem, memory, anchored=False)
+    rows = np.einsum("kj,kjn->kn", kappa * own, batch.gradients)
+    return rows - (kappa * shared) @ good.mean(axis=0) if shared.any() else rows
+
+
+def loss_weights(
+    values: Matrix, level: int, problem: Problem, memory: dict[str, Any], anchored: bool = False
+) -> Matrix:
+    """The weights under which the gradients, times `penalties`, have the same sum as the h.
+
+    The rows are samples at one design. If `anchored`, the first half are samples at one design,
+    and the second half the same samples at the design that is in `memory`.
+    """
+    ok = np.isfinite(values[:, 0])
+    if not ok.any():
+        return np.zeros_like(values)
+    own, shared = _factors(values, level, problem, memory, anchored)
+    return own - shared[ok].mean(axis=0)
+
+
+def is_plain(problem: Problem) -> bool:
+    """Whether h is just the objective's gradient."""
+    return not (problem.constraints or risk_averse(problem))
+
+
+def _factors(
+    values: Matrix, level: int, problem: Problem, memory: dict[str, Any], anchored: bool
+) -> tuple[Matrix, Matrix]:
+    """For each sample and output, the factors in h of its own gradient and of minus the mean one.
 
     `memory` keeps the latest values at each level, from which measures take their means and
-    thresholds, and the scaled penalty weights. The rows are samples at one design; or, if
-    `anchored`, one sample at several designs, of which the last is the one in memory.
+    thresholds. A measure's gradient is E[s g] = E[s] E[g] + cov(s, g). The mean slope E[s] is known
+    (1 for CVaR, 0 for the variance), so only the covariance suffers from a rare tail: a batch that
+    misses it still descends along the mean's gradient.
     """
-    if not batch.ok.any():
-        return batch.gradients[:, 0]
-    if problem.constraints and "penalty" not in memory:
-        memory["penalty"] = _penalty_weights(batch, problem, penalty)
+    good = values[np.isfinite(values[:, 0])]
     if risk_averse(problem) and not anchored:
-        _remember(batch.values[batch.ok], level, problem, memory)
-    reference = memory.get(f"recent {level}", batch.values)
-    total = _shares(problem.risks[0], batch, 0, reference[:, 0], anchored)
-    for j, constraint in enumerate(problem.constraints, start=1):
-        risk, excess = problem.risks[j], batch.values[:, j]
-        # The paper penalizes each sample's violation; other measures only have one for all.
+        _remember(good, level, problem, memory)
+    references, count = memory.get(f"recent {level}", values).T, len(good)
+    own, shared, forces = np.ones_like(values), np.zeros_like(values), np.ones_like(values)
+    for j, (risk, reference) in enumerate(zip(problem.risks, references, strict=True)):
+        excess = values[:, j]
         if not isinstance(risk, Mean):
-            moved = excess - excess[-1] if anchored else np.zeros_like(excess)
-            excess = risk.estimate(reference[:, j]).value + moved
-        met = violation(excess, constraint.equality) == 0
-        weights = 2 * memory["penalty"][j - 1] * np.where(met, 0.0, excess)
-        total = total + weights[:, None] * _shares(risk, batch, j, reference[:, j], anchored)
-    return total
-
-
-def _shares(
-    risk: RiskMeasure, batch: Batch, output: int, reference: Vector, anchored: bool
-) -> Matrix:
-    """Rows whose mean estimates the measure's gradient, E[s g] = E[s] E[g] + cov(s, g).
-
-    The mean slope E[s] is known (1 for CVaR, 0 for the variance), so only the covariance suffers
-    from a rare tail: a batch that misses it still descends along the mean's gradient.
-    """
-    gradients, count = batch.gradients[:, output], int(batch.ok.sum())
-    if isinstance(risk, Mean):
-        return gradients
-    usual = risk.slopes(reference, reference).mean()
-    if anchored or count < 2:
-        return usual * gradients
-    deviation = (risk.slopes(batch.values[:, output], reference) - usual) * count / (count - 1)
-    return usual * gradients + deviation[:, None] * (gradients - gradients[batch.ok].mean(axis=0))
-
-
-def risk_averse(problem: Problem) -> bool:
-    """Whether some output has another measure than the mean."""
-    return not all(isinstance(risk, Mean) for risk in problem.risks)
+            usual = risk.slopes(reference, reference).mean()
+            if count > 1 and not anchored:
+                shared[:, j] = (risk.slopes(excess, reference) - usual) * count / (count - 1)
+            own[:, j] = usual + shared[:, j]
+            # The paper penalizes each sample's violation; other measures only have one for all.
+            moved = excess - np.tile(np.split(excess, 2)[1], 2) if anchored else 0 * excess
+            excess = risk.estimate(reference).value + moved
+        if j:
+            met = violation(excess, problem.constraints[j - 1].equality) == 0
+            forces[:, j] = 2 * np.where(met, 0.0, excess)
+    return forces * own, np.nan_to_num(forces * shared)
 
 
 def recent_risks(problem: Problem, memory: dict[str, Any]) -> Vector:
@@ -99,11 +107,17 @@ def _remember(values: Matrix, level: int, problem: Problem, memory: dict[str, An
     memory[f"recent {level}"] = np.vstack([recent, values])[-window:]
 
 
-def _penalty_weights(batch: Batch, problem: Problem, penalty: float | None) -> Vector:
-    """kappa as given, or from how much each output can change across the design space."""
-    if penalty is not None:
-        return np.full(len(problem.constraints), penalty)
-    slopes = np.abs(batch.gradients[batch.ok]).mean(axis=0)
-    change = slopes @ spans(problem.space, slopes)
-    change = np.where(change > 0, change, 1.0)
-    return _PENALTY_SCALE * change[0] / change[1:] ** 2
+def penalties(
+    slopes: Matrix | None, problem: Problem, penalty: float | None, memory: dict[str, Any]
+) -> Vector:
+    """1, then each kappa: as given, or from how much each output can change across the space.
+
+    `slopes` are the sizes of the outputs' first gradients. Later calls find the answer in `memory`.
+    """
+    if problem.constraints and "penalty" not in memory:
+        assert slopes is not None
+        change = slopes @ spans(problem.space, slopes)
+        change = np.where(change > 0, change, 1.0)
+        scaled = _PENALTY_SCALE * change[0] / change[1:] ** 2
+        memory["penalty"] = scaled if penalty is None else np.full(scaled.size, penalty)
+    return np.append(1.0, memory.get("penalty", []))

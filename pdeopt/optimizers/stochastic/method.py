@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 
@@ -12,15 +13,26 @@ from pdeopt.core.arrays import Array, Indices, Mask, Matrix, Vector
 from pdeopt.core.model import HIGH
 from pdeopt.core.settings import Positive
 from pdeopt.optimizers.base import Optimizer, State
-from pdeopt.optimizers.stochastic.loss import loss_gradients, recent_risks, risk_averse
+from pdeopt.optimizers.batch_estimate import even_bins, risk_averse
+from pdeopt.optimizers.stochastic.loss import (
+    is_plain,
+    loss_gradients,
+    loss_weights,
+    penalties,
+    recent_risks,
+)
 from pdeopt.optimizers.stochastic.step_rules import RULES, Rule, spans
 from pdeopt.system.errors import require
 
 if TYPE_CHECKING:
-    from pdeopt.core.evaluator import Batch, Evaluator
+    from pdeopt.core.evaluator import Batch, BatchSums, Evaluator
     from pdeopt.core.problem import Problem
 
 logger = logging.getLogger(__name__)
+
+B = TypeVar("B", "Batch", "BatchSums")
+
+_FIRST_BINS = 16  # the first batch tells the gradients' sizes, from the means of so many runs
 
 
 @dataclass(kw_only=True)
@@ -58,6 +70,7 @@ class StochasticGradient(Optimizer[StochasticState]):
     """
 
     columns = ("violation",)
+    batch_settings: ClassVar[tuple[str, ...]] = ("samples",)
 
     step: Positive | None = None
     rule: Rule | None = None
@@ -96,27 +109,66 @@ class StochasticGradient(Optimizer[StochasticState]):
         self,
         state: StochasticState,
         evaluator: Evaluator,
-        designs: Array,
+        design: Vector,
         samples: Indices,
         level: int = HIGH,
     ) -> tuple[Matrix, Batch]:
-        """The loss gradient h of each sample, NaN where it failed, and the batch behind them.
+        """The loss gradient h of each sample, NaN where it failed, and the batch behind them."""
+        problem = evaluator.problem
+        batch = _tried(state, evaluator, evaluator.evaluate, design, samples, level=level)
+        state.lost = not batch.ok.any()
+        if state.last_sound is None and not state.lost:
+            sizes = np.abs(batch.gradients[batch.ok]).mean(axis=0)
+            state.rule["spans"] = spans(problem.space, sizes)
+        return loss_gradients(batch, level, problem, self.penalty, state.loss), batch
 
-        `designs` is one design, or a row for each repeat of one sample, with the anchor last.
-        """
-        # Where failures are skipped they need no excuse, and keep counting against the policy.
-        sound = None if evaluator.failures.skip else state.last_sound
-        batch = evaluator.evaluate(designs, samples, level, trial=sound is not None and "whole")
-        if sound is not None and not batch.ok.all():
-            # A sample that fails before the step too is no fault of the step, and ends the run.
-            evaluator.evaluate(sound, samples, level)
-        problem, anchored = evaluator.problem, np.ndim(designs) > 1
-        state.lost = not (batch.ok[0] if anchored else batch.ok.any())
-        if state.last_sound is None and batch.ok.any():
-            state.rule["spans"] = spans(
-                problem.space, np.abs(batch.gradients[batch.ok]).mean(axis=0)
-            )
-        return loss_gradients(batch, level, problem, self.penalty, state.loss, anchored), batch
+    def _mean_gradient(
+        self, state: StochasticState, evaluator: Evaluator, samples: Indices
+    ) -> tuple[Vector, Matrix]:
+        """The mean of h at the design, or 0 if all samples failed, and the samples' values."""
+        problem, first = evaluator.problem, state.last_sound is None
+
+        def weigh(values: Matrix) -> Array:
+            """The first batch is also summed without weights, to tell the gradients' sizes."""
+            weights = loss_weights(values, HIGH, problem, state.loss)
+            return np.stack([weights, *[np.ones_like(weights)] * first], axis=1)
+
+        bins = even_bins(len(samples), _FIRST_BINS if first else 1)
+        options = {"bins": bins, "weigh": None if is_plain(problem) else weigh}
+        batch = _tried(state, evaluator, evaluator.sums, state.design, samples, **options)
+        counts, sizes = batch.counts, None
+        state.lost = not counts.any()
+        if state.lost:
+            return np.zeros(problem.space.size), batch.values
+        sums = batch.gradients.reshape(bins.size, -1, *batch.gradients.shape[-2:])
+        if first:
+            sizes = np.abs(sums[counts > 0, -1] / counts[counts > 0, None, None]).mean(axis=0)
+            state.rule["spans"] = spans(problem.space, sizes)
+        kappa = penalties(sizes, problem, self.penalty, state.loss)
+        return kappa @ sums[:, 0].sum(axis=0) / counts.sum(), batch.values
+
+    def _mean_change(
+        self, state: StochasticState, evaluator: Evaluator, anchor: Vector, samples: Indices
+    ) -> Vector:
+        """The mean of h at the design less h at the anchor, over the samples that give both."""
+        problem, count = evaluator.problem, len(samples)
+
+        def paired(values: Matrix) -> Mask:
+            return succeeded(values[:count]) & succeeded(values[count:])
+
+        def weigh(values: Matrix) -> Matrix:
+            weights = loss_weights(values, HIGH, problem, state.loss, anchored=True)
+            return np.where(np.tile(paired(values), 2)[:, None], weights, 0.0)
+
+        unweighted = is_plain(problem) and not evaluator.failures.skip
+        options = {"bins": (count, count), "weigh": None if unweighted else weigh}
+        designs = np.stack([state.design, anchor])
+        batch = _tried(state, evaluator, evaluator.sums, designs, np.tile(samples, 2), **options)
+        state.lost = not batch.ok[:count].any()
+        if not (pairs := paired(batch.values).sum()):
+            return np.zeros(problem.space.size)
+        here, there = penalties(None, problem, self.penalty, state.loss) @ batch.gradients
+        return (here - there) / pairs
 
     def _move(self, state: StochasticState, problem: Problem, direction: Vector) -> None:
         """Step against the direction by the rule, within the bounds; or back after a failure."""
@@ -134,6 +186,24 @@ class StochasticGradient(Optimizer[StochasticState]):
         state.design = space.clip(state.design - move)
         if not problem.random and not direction.any():
             state.converged, state.message = True, "the gradient is zero"
+
+
+def _tried(
+    state: StochasticState,
+    evaluator: Evaluator,
+    evaluate: Callable[..., B],
+    designs: Array,
+    samples: Indices,
+    **options: Any,
+) -> B:
+    """Evaluate as a trial, if there is a design to step back to."""
+    # Where failures are skipped they need no excuse, and keep counting against the policy.
+    sound = None if evaluator.failures.skip else state.last_sound
+    batch = evaluate(designs, samples, trial=sound is not None and "whole", **options)
+    if sound is not None and not batch.ok.all():
+        # A sample that fails before the step too is no fault of the step, and ends the run.
+        evaluator.sums(sound, samples, options.get("level", HIGH))
+    return batch
 
 
 def record(state: StochasticState, problem: Problem, values: Matrix) -> None:
@@ -155,4 +225,4 @@ def row_mean(rows: Matrix, otherwise: float = 0.0) -> Vector:
 
 def sized(setting: int | None, usual: int, problem: Problem, least: int = 1) -> int:
     """A number of samples: as set, or the usual one, or the least where all samples are equal."""
-    return setting or (usual if problem.random else least)
+    return setting or (max(usual, problem.least_batch) if problem.random else least)

@@ -41,6 +41,7 @@ class SAG(StochasticGradient):
     """
 
     name = "sag"
+    batch_settings = ("high_samples", "samples")
 
     samples: Count | None = None
     high_samples: Count | None = None
@@ -66,7 +67,13 @@ class SAG(StochasticGradient):
         """A tail needs a large table, which goes stale unless a quarter is renewed each step."""
         rows = self._table_rows(problem)
         high = self.high_samples or (self.batch_size if self.samples else rows // _STEPS_PER_TABLE)
+        if problem.least_batch > high:
+            return self._scaled(problem.least_batch).for_problem(problem)
         return replace(self, samples=rows, high_samples=high)
+
+    def _scaled(self, high: int) -> "SAG":
+        """With so many high-fidelity samples in a step."""
+        return replace(self, high_samples=high)
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
@@ -127,3 +134,7 @@ class BFSAG(SAG):
     @property
     def renewed(self) -> dict[int, int]:
         return {LOW: self.low_samples, HIGH: self.batch_size}
+
+    def _scaled(self, high: int) -> "SAG":
+        low = self.low_samples * high // self.high_samples
+        return replace(self, high_samples=high, low_samples=low)

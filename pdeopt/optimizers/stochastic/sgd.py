@@ -9,7 +9,6 @@ from pdeopt.optimizers.stochastic.method import (
     StochasticGradient,
     StochasticState,
     record,
-    row_mean,
     sized,
 )
 from pdeopt.optimizers.stochastic.step_rules import Rule
@@ -43,9 +42,9 @@ class SGD(StochasticGradient):
     def advance(self, state: StochasticState, evaluator: Evaluator) -> StochasticState:
         problem = evaluator.problem
         samples = evaluator.draw(sized(self.samples, self.batch_size, problem))
-        gradients, batch = self._gradients(state, evaluator, state.design, samples)
-        self._move(state, problem, row_mean(gradients))
-        record(state, problem, batch.values)
+        direction, values = self._mean_gradient(state, evaluator, samples)
+        self._move(state, problem, direction)
+        record(state, problem, values)
         return state
 
 

@@ -2,15 +2,12 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from pdeopt.core.evaluator import Evaluator
 from pdeopt.core.settings import Count
 from pdeopt.optimizers.stochastic.method import (
     StochasticGradient,
     StochasticState,
     record,
-    row_mean,
     sized,
 )
 
@@ -45,16 +42,15 @@ class SVRG(StochasticGradient):
     def advance(self, state: StochasticState, evaluator: Evaluator) -> StochasticState:
         problem, anchor = evaluator.problem, state.design
         samples = evaluator.draw(sized(self.samples, _ANCHOR_SAMPLES, problem))
-        evaluator.reserve(len(samples) + 2 * self.inner_steps)
-        gradients, batch = self._gradients(state, evaluator, anchor, samples)
-        anchor_mean = row_mean(gradients)
-        record(state, problem, batch.values)
+        pairs = -(-problem.least_batch // 2)
+        evaluator.reserve(len(samples) + 2 * pairs * self.inner_steps)
+        anchor_mean, values = self._mean_gradient(state, evaluator, samples)
+        record(state, problem, values)
         if state.lost:
             self._move(state, problem, anchor_mean)
             return state
 
-        for sample in evaluator.rng.choice(samples, self.inner_steps):
-            designs = np.stack([state.design, anchor])
-            (here, there), _ = self._gradients(state, evaluator, designs, np.repeat(sample, 2))
-            self._move(state, problem, anchor_mean + np.nan_to_num(here - there))
+        for chosen in evaluator.rng.choice(samples, (self.inner_steps, pairs)):
+            change = self._mean_change(state, evaluator, anchor, chosen)
+            self._move(state, problem, anchor_mean + change)
         return state

@@ -21,8 +21,8 @@ from pdeopt.optimizers.base import Optimizer, State
 from pdeopt.optimizers.batch_estimate import (
     BatchEstimate,
     check_measures,
-    evaluate_sobol,
     least_samples,
+    sum_sobol,
 )
 from pdeopt.optimizers.ending import Ending
 from pdeopt.optimizers.tao.solve import Frame, iterations_limited, petsc, solve
@@ -99,6 +99,7 @@ class TAO(Optimizer[TAOState]):
 
     name: ClassVar[str] = "tao"
     columns: ClassVar[tuple[str, ...]] = ("violation",)
+    batch_settings = ("samples",)
 
     samples: Count | None = None
     pairs: Count = 20
@@ -130,9 +131,7 @@ class TAO(Optimizer[TAOState]):
         evaluator.reserve(samples.size)
 
         def evaluate(design: Vector, trial: bool = True) -> BatchEstimate | None:
-            found = BatchEstimate.of(
-                evaluate_sobol(evaluator, design, samples, trial=trial), problem
-            )
+            found = BatchEstimate.of(sum_sobol(evaluator, design, samples, trial=trial), problem)
             return found and replace(found, errors=0 * found.errors)  # the average is the problem
 
         if state.lengths is None:  # also in older checkpoints, whose tapes are in other lengths
@@ -212,7 +211,8 @@ class TAO(Optimizer[TAOState]):
         state.message = state.message or reason
 
     def _samples(self, problem: Problem) -> int:
-        return max(self.batch_size, least_samples(problem)) if problem.random else 1
+        count = max(self.batch_size, problem.least_batch, least_samples(problem))
+        return count if problem.random else 1
 
 
 def _record(
