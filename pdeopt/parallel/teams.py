@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -18,9 +19,9 @@ TeamTask = Callable[[Pool, Any], Any]
 
 
 def count_teams(groups: int, batch: int, items: int) -> int:
-    """The most teams of equal size that each have an item, and the groups for a whole batch."""
-    most = min(groups // batch, items)
-    return max((teams for teams in range(1, most + 1) if groups % teams == 0), default=1)
+    """The fewest teams that finish in the fewest turns, if each has the groups for a batch."""
+    turns = math.ceil(items / max(groups // batch, 1))
+    return math.ceil(items / turns) if items else 1
 
 
 def side_by_side(
@@ -34,7 +35,7 @@ def side_by_side(
 
     Args:
         pool: Of all groups, on rank 0.
-        teams: How many; it divides the number of groups.
+        teams: How many. Groups that are left over stay idle.
         task: For the first team. The others do the `team_task` that was given to `lead`.
         items: What the task is done for. They travel to the teams' heads.
         on_result: Called on rank 0 with each result as it comes, in any order.
@@ -43,7 +44,7 @@ def side_by_side(
         return _work(pool, task, items, on_result)
     worker, groups = pool.worker, pool.groups // teams
     post, stride = worker.post, groups * worker.size
-    pool.settle(float("inf"))
+    pool.settle(math.inf)
     post.finish(
         post.begin(("team", groups, items[team::teams]), team * stride, Tag.ORDER)
         for team in range(1, teams)
