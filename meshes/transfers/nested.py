@@ -51,9 +51,10 @@ class Nesting:
             within = np.indices(ratios.tolist()).reshape(len(fine), -1, 1) + corners[:, None, :]
             self.cells, self.fine_cells = cells, np.ravel_multi_index(tuple(within), fine).ravel()
         self._indices = np.array(np.unravel_index(self.fine_cells, fine))
-        place = np.zeros(math.prod(coarse), dtype=np.intp)
-        place[self.cells] = np.arange(self.cells.size)
-        self._parents = place[np.ravel_multi_index(tuple(self._indices // ratios[:, None]), coarse)]
+        if cells is None:
+            self._parents = np.ravel_multi_index(tuple(self._indices // ratios[:, None]), coarse)
+        else:
+            self._parents = np.tile(np.arange(len(cells)), self.ratio)
 
     def restrict(self, values: Vector) -> Vector:
         """Average over each coarse cell.

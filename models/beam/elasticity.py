@@ -32,7 +32,7 @@ class Elasticity:
         size = beam.spacing * np.array(beam.cells)
         self._sides = size / shape
         maker: Any = Rectangle if len(shape) == 2 else Box
-        self.domain = domain = Domain(maker(tuple(size), shape), comm)
+        self.domain = domain = Domain(maker(tuple(size), shape), comm, replicated=False)
         self.cells = domain.cell_numbers[: domain.owned_cells]
         space, cellwise = (
             domain.node_space((len(shape),)),

@@ -13,6 +13,8 @@ import numpy as np
 
 from pdeopt.core.arrays import Indices, Vector
 from pdeopt.fem.design.density import DensityMap, at_stage, simp
+from pdeopt.fem.distribution.layout import Layout
+from pdeopt.fem.distribution.root import from_root, on_root
 from pdeopt.meshes.transfers.nested import Nesting, Splitting, nests
 from pdeopt.models.beam.elasticity import Elasticity
 from pdeopt.system.errors import SolveError
@@ -32,13 +34,14 @@ class Material:
     """What a design alone decides: the densities of the fine cells, and the cells' stiffness."""
 
     def __init__(self, level: Level, design: Vector, stage: int, physical: bool = False) -> None:
-        self.design, self.stage, self.physical, self._level = design.copy(), stage, physical, level
-        beam = level.state.beam
+        self.stage, self.physical, self._level = stage, physical, level
+        self.design = on_root(level.comm, design.copy)
+        beam, near = level.state.beam, level.near.scatter(design)
         if physical:
-            self.density = design[level.nesting.fine_cells]
+            self.density = near[np.searchsorted(level.near.numbers, level.nesting.fine_cells)]
             self.slopes = np.zeros(self.density.size)
         else:
-            self.density, self.slopes = level.density(design, at_stage(beam.sharpness, stage))
+            self.density, self.slopes = level.density(near, at_stage(beam.sharpness, stage))
         averaged = level.nesting.restrict(self.density)
         self.stiffness, self.stiffening = simp(averaged, at_stage(beam.penalty, stage))
         self.share: float = level.comm.allreduce(self.density.sum()) / level.nesting.size
@@ -52,21 +55,29 @@ class Material:
 class Level:
     """The compliance on one mesh, as a function of the fine design. All calls are collective.
 
-    A rank filters only the fine cells that lie within its own cells, so the design reaches a
-    coarse mesh without a message. The last material, matrix and answer are kept: each is found
-    the same way whether or not it was kept, so an outcome depends on its request alone.
+    Designs and gradients count on the root. A rank filters only the fine cells that lie within its
+    own cells, and gets the variables `near` them. The last material, matrix and answer are kept:
+    each is found the same way whether or not it was kept, so an outcome depends on its request
+    alone.
     """
 
     def __init__(
-        self, state: Elasticity, density: Callable[[Indices], DensityMap], field: Expansion | None
+        self,
+        state: Elasticity,
+        density: Callable[[Indices], tuple[DensityMap, Layout]],
+        field: Expansion | None,
     ) -> None:
         self.state, self.comm = state, state.domain.comm
         beam = state.beam
         kind = Nesting if nests(beam.cells, state.shape) else Splitting
         self.nesting = kind(beam.cells, state.shape, state.cells)
-        self.density = density(self.nesting.fine_cells)
-        self._field = None if field is None else field.subset(state.cells)
+        self.density, self.near = density(self.nesting.fine_cells)
+        self._field = field
         self._splines = beam.prolongation == "spline" and self.nesting.ratio > 1
+        if self._splines and self.comm.size > 1:  # a spline reads the whole of each line of cells
+            self._whole = on_root(self.comm, lambda: Nesting(beam.cells, state.shape))
+            self._fine = Layout(self.comm, self.nesting.fine_cells, self.nesting.size)
+        self._coarse = Layout(self.comm, state.cells, math.prod(state.shape))
         self._loads = [(load.case, *state.nodal_weights(load.at)) for load in beam.acting_loads]
         self.cases = sorted({load.case for load in beam.acting_loads})
         self._material: Material | None = None
@@ -77,12 +88,13 @@ class Level:
         """A `physical` design holds the densities themselves, as a part does."""
         last = self._material
         if (
-            last is None
-            or (last.stage, last.physical) != (stage, physical)
-            or not np.array_equal(last.design, design)
+            last is not None
+            and (last.stage, last.physical) == (stage, physical)
+            and from_root(self.comm, lambda: np.array_equal(last.design, design))
         ):
-            last = self._material = Material(self, design, stage, physical)
-        return last
+            return last
+        self._material = Material(self, design, stage, physical)
+        return self._material
 
     def compliance(self, material: Material, draw: Draw, safe: bool) -> tuple[float, Vector]:
         """The sum over the load cases, and its gradient by the design."""
@@ -109,7 +121,7 @@ class Level:
 
     def pull_back(self, derivatives: Vector, material: Material) -> Vector:
         """Derivatives by the densities of this rank's fine cells, as the whole gradient."""
-        return self._sum(self.density.pull_back(derivatives, material.slopes))
+        return self.near.gather(self.density.pull_back(derivatives, material.slopes))
 
     def _compliance(self, material: Material, draw: Draw, safe: bool) -> tuple[float, Vector]:
         compliance, energies = 0.0, np.zeros(self.state.cells.size)
@@ -118,9 +130,7 @@ class Level:
             energies -= self.state.energies()
         derivatives = energies * self._modulus * material.stiffening
         if self._splines:
-            whole = np.zeros(math.prod(self.state.shape))
-            whole[self.state.cells] = derivatives / self.nesting.ratio
-            derivatives = self.nesting.interpolate(self._sum(whole))
+            derivatives = self._interpolate(self._coarse.gather(derivatives / self.nesting.ratio))
         else:
             derivatives = self.nesting.transpose(derivatives)
         return self.comm.allreduce(compliance), self.pull_back(derivatives, material)
@@ -133,7 +143,8 @@ class Level:
             raise SolveError("the modulus is not positive in every cell. Use a LogNormalField.")
         return moduli
 
-    def _sum(self, part: Vector) -> Vector:
-        if self.comm.size > 1:
-            self.comm.Allreduce(MPI.IN_PLACE, part)
-        return part
+    def _interpolate(self, whole: Vector) -> Vector:
+        """The root's values on all cells, at this rank's fine cells."""
+        if self.comm.size == 1:
+            return self.nesting.interpolate(whole)
+        return self._fine.scatter(on_root(self.comm, lambda: self._whole.interpolate(whole)))

@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import numpy as np
 
-from pdeopt.core.model import LOW, Footprint, Model, Refinement, Solver
+from pdeopt.core.model import LOW, Footprint, Refinement
 from pdeopt.core.settings import Count, Fraction, NonNegative, Positive, Rule
 from pdeopt.fem.design.density import stage_count
 from pdeopt.fem.solvers.sizes import Method, grid_memory, grid_method
 from pdeopt.meshes.transfers.nested import nests
 from pdeopt.models.beam.parts import PointLoad, Region
 from pdeopt.models.coarse_cost import CoarseCost, level_costs
+from pdeopt.models.mesh_model import MeshModel, MeshSolver
 from pdeopt.system.errors import require
 from pdeopt.uncertainty.distributions import Scalar, is_random, value_at
 from pdeopt.uncertainty.fields import RandomField
@@ -33,7 +34,7 @@ _WIDEST = 50_000  # unknowns
 
 
 @dataclass(frozen=True, kw_only=True)
-class Beam(Model):
+class Beam(MeshModel):
     """Half of an MBB beam: minimize compliance plus `mass_weight` times mass, over cell densities.
 
     The left edge is the symmetry line, `load` acts down on its top, and the bottom right corner is
@@ -193,12 +194,12 @@ class Beam(Model):
         settings["coarse_cost"] = None
         model = _RefinedBeam(**settings, cuts=cuts)
         unknowns = len(self.cells) * math.prod(count + 1 for count in model.grids[LOW])
-        return Refinement(model, LOW, unknowns)
+        return Refinement(model, LOW, lambda: unknowns)
 
-    def build(self, comm: MPI.Comm) -> Solver:
+    def _solver(self, comm: MPI.Comm, distributed: bool) -> MeshSolver:
         from pdeopt.models.beam.solver import BeamSolver
 
-        return BeamSolver(self, comm)
+        return BeamSolver(self, comm, distributed)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,17 +12,21 @@ from mpi4py import MPI  # isort: skip  (DOLFINx finds libmpi only after this)
 import numpy as np
 
 from pdeopt.core.arrays import Array, Indices, Vector
-from pdeopt.core.model import Constraint, DesignSpace, Outcome, Request, Solver
+from pdeopt.core.model import Constraint, DesignSpace, Outcome, Request
 from pdeopt.core.panels import Panel, Raster
 from pdeopt.fem.design.density import DensityMap
-from pdeopt.fem.design.filters import cone_filter
+from pdeopt.fem.design.filters import cone_rows
 from pdeopt.fem.design.outline_files import write_outline
 from pdeopt.fem.design.part import Density
+from pdeopt.fem.distribution.fields import expansion_on
+from pdeopt.fem.distribution.layout import Layout
+from pdeopt.fem.distribution.root import for_each_rank, on_root
 from pdeopt.fem.output import write_fields
 from pdeopt.meshes.planes import Plane
 from pdeopt.models.beam.elasticity import Elasticity
 from pdeopt.models.beam.level import Draw, Level
 from pdeopt.models.beam.parts import Region
+from pdeopt.models.mesh_model import NO_VARIABLES, MeshSolver
 from pdeopt.system.errors import SolveError, require
 from pdeopt.uncertainty.distributions import Scalar, is_random, value_at
 from pdeopt.uncertainty.fields import Expansion, RandomField
@@ -32,29 +38,22 @@ LEAST_DENSITY = 1e-3
 _USUAL_MASS_WEIGHT = 0.25
 
 
-class BeamSolver(Solver):
+class BeamSolver(MeshSolver):
     """A sample's normals go to the loads' forces and angles in turn, and then to the modulus."""
 
     state_type = Elasticity
     level_type = Level
 
-    def __init__(self, beam: Beam, comm: MPI.Comm) -> None:
-        self.beam, self._comm = beam, comm
+    def __init__(self, beam: Beam, comm: MPI.Comm, distributed: bool = False) -> None:
+        super().__init__(comm, distributed)
+        self.beam = beam
         states = [self.state_type(beam, grid, comm) for grid in beam.grids]
         self._mesh = states[0].domain.data
-        self._passive = self._passive_densities()
-        fields: list[Expansion | None] = [None] * len(states)
-        if isinstance(beam.modulus, RandomField):
-            require(
-                beam.modulus.transform(np.zeros(1))[0] > 0,
-                f"model.modulus={beam.modulus!r} must be positive. Use a LogNormalField.",
-            )
-            field = beam.modulus.expand(self._mesh)
-            fields = [field, *(field.coarsened(state.domain.data) for state in states[1:])]
-            self.notes = (field.note,)
+        self._passive = on_root(comm, self._passive_densities)
+        self._variables = on_root(comm, self._design_space) or NO_VARIABLES
         self.levels = [
             self.level_type(state, self._density_map, field)
-            for state, field in zip(states, fields, strict=True)
+            for state, field in zip(states, self._fields(states), strict=True)
         ]
         self._scalars: list[Scalar | None] = [
             *(part for load in beam.acting_loads for part in (load.force, load.angle)),
@@ -67,9 +66,10 @@ class BeamSolver(Solver):
         weight = beam.mass_weight
         if weight is None:
             weight = _USUAL_MASS_WEIGHT if beam.volume is None else 0.0
-        self._solid_mass = weight * beam.spacing ** len(beam.cells) * self._passive.size
-        self.space = self._design_space()
+        self._solid_mass = weight * beam.spacing ** len(beam.cells) * math.prod(beam.cells)
+        self.space = self._shared(self._variables)
         if beam.volume is not None:
+            self._require_room(beam.volume)
             self.constraints = (Constraint("volume", tolerance=1e-4),)
 
     def evaluate(self, request: Request) -> Outcome:
@@ -88,16 +88,24 @@ class BeamSolver(Solver):
             return Outcome(np.array(values))
         gradients = [scale * gradient + self._solid_mass * material.share_gradient]
         gradients += [material.share_gradient] * len(self.constraints)
-        return Outcome(np.array(values), np.array(gradients))
+        return Outcome(np.array(values), self._shared(np.array(gradients)))
 
     def density(self, design: Vector) -> Array:
         """The physical densities at the last stage, in the shape of the grid. Collective."""
+        return self._shared(self._whole_density(design))
+
+    def densities(self, design: Vector) -> list[Density]:
+        density = self._whole_density(design)
+        return self._shared(on_root(self._comm, lambda: [self._with_places(density)]) or [])
+
+    def _whole_density(self, design: Vector) -> Array:
+        """What `density` gives, on the root."""
         fine = self.levels[0]
         own = fine.material(design, self.beam.stages - 1).density
         whole = fine.state.domain.gather(own, fine.nesting.fine_cells, design.size)
-        return whole.reshape(self.beam.cells)
+        return whole.reshape(-1, *self.beam.cells[1:])
 
-    def densities(self, design: Vector) -> list[Density]:
+    def _with_places(self, density: Array) -> Density:
         beam, mesh = self.beam, self._mesh
         nodes = np.rint(mesh.points / beam.spacing)
         places = {
@@ -111,23 +119,25 @@ class BeamSolver(Solver):
             places[f"the load at {load.at}"] = np.flatnonzero((gaps < 1).all(axis=1))
         sides = ("left", "back")[: mesh.dimension - 1] if beam.unfold else ()
         mirrors = tuple(Plane.of(mesh, side, "model.unfold") for side in sides)
-        values = self.density(design).ravel().clip(0, 1)
-        return [Density("density", mesh, values, self._passive, places, mirrors, beam)]
+        values = density.ravel().clip(0, 1)
+        return Density("density", mesh, values, self._passive, places, mirrors, beam)
 
     def singular_outputs(self) -> tuple[str, ...]:
         return ("objective",)
 
     def sketch(self, design: Vector) -> Panel:
-        return self._views(self.density(design))[0]
+        panels = self.panels(design)
+        return panels[0] if panels else super().sketch(design)
 
     def panels(self, design: Vector) -> list[Panel]:
-        return self._views(self.density(design))
+        density = self._whole_density(design)
+        return self._shared(on_root(self._comm, lambda: self._views(density)) or [])
 
     def save(self, design: Vector, folder: Path) -> None:
         """Displacement and stress are those with every random input at its median."""
-        density, fine = self.density(design), self.levels[0]
-        (plain,) = self.densities(design)
+        density, fine = self._whole_density(design), self.levels[0]
         if self._comm.rank == 0:
+            plain = self._with_places(density)
             np.save(folder / "density.npy", density)
             if not (folder / "part.npy").exists():  # a run that was stopped has judged no part
                 write_outline(folder / "shape", plain, plain.cut(0.5))
@@ -158,10 +168,29 @@ class BeamSolver(Solver):
         draw = Draw(relative, tuple(angles), tuple(normals[len(self._random) :].tolist()))
         return draw, largest, modulus
 
-    def _density_map(self, cells: Indices) -> DensityMap:
-        radius = self.beam.filter_radius or 1.5 * self.beam.spacing
-        rows = cone_filter(self._mesh.centres, self._mesh.volumes, radius, cells)
-        return DensityMap(rows, self._passive[cells], self.beam.threshold)
+    def _fields(self, states: list[Elasticity]) -> list[Expansion | None]:
+        """The modulus on this rank's cells of each level, if it is a random field."""
+        field, comm = self.beam.modulus, self._comm
+        if not isinstance(field, RandomField):
+            return [None] * len(states)
+        require(
+            field.transform(np.zeros(1))[0] > 0,
+            f"model.modulus={field!r} must be positive. Use a LogNormalField.",
+        )
+        fine = on_root(comm, lambda: field.expand(self._mesh))
+        coarse = (partial(Expansion.coarsened, fine, state.domain.data) for state in states[1:])
+        wholes = [fine, *(on_root(comm, coarsened) for coarsened in coarse)]
+        own = [expansion_on(comm, field, w, s.cells) for w, s in zip(wholes, states, strict=True)]
+        self.notes = (own[0].note,)
+        return [*own]
+
+    def _density_map(self, cells: Indices) -> tuple[DensityMap, Layout]:
+        """The map to the densities of some fine cells, and the variables that it reads."""
+        beam, comm = self.beam, self._comm
+        rows = cone_rows(comm, self._variables, beam.filter_radius or 1.5 * beam.spacing, cells)
+        passive = for_each_rank(comm, lambda own: self._passive[own], cells)
+        near = Layout(comm, rows.columns, math.prod(beam.cells))
+        return DensityMap(rows.matrix, passive, beam.threshold), near
 
     def _passive_densities(self) -> Vector:
         beam, centres = self.beam, self._mesh.centres
@@ -182,17 +211,19 @@ class BeamSolver(Solver):
         lower, upper = (np.where(free, bound, self._passive) for bound in (LEAST_DENSITY, 1.0))
         start = 0.5
         if volume is not None:
-            stages = range(self.beam.stages)
-            least = max(self.levels[0].material(lower, stage).share for stage in stages)
-            require(
-                least < volume,
-                f"model.volume={volume} cannot be met: the solid regions, the filter's rim round"
-                f" them and the least density already fill {least:.4g} of the beam. Raise the"
-                " volume, or shrink the regions.",
-            )
             start = (volume * free.size - np.nansum(self._passive)) / max(free.sum(), 1)
         mesh = self._mesh
         return DesignSpace.of(np.full(free.size, start), lower, upper, mesh.volumes, mesh.centres)
+
+    def _require_room(self, volume: float) -> None:
+        lower, stages = self._variables.lower, range(self.beam.stages)
+        least = max(self.levels[0].material(lower, stage).share for stage in stages)
+        require(
+            least < volume,
+            f"model.volume={volume} cannot be met: the solid regions, the filter's rim round"
+            f" them and the least density already fill {least:.4g} of the beam. Raise the"
+            " volume, or shrink the regions.",
+        )
 
     def _views(self, density: Array) -> list[Panel]:
         if density.ndim == 2:

@@ -1,22 +1,27 @@
 """The design of a `PDE`: its parts, side by side in one vector on the finest mesh."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from pdeopt.core.arrays import Array, Matrix, Vector
+from pdeopt.core.arrays import Array, Indices, Matrix, Vector
 from pdeopt.core.model import DesignSpace
 from pdeopt.fem.design.controls import at_knots
 from pdeopt.fem.design.extension import extend
-from pdeopt.fem.design.filters import cone_filter
+from pdeopt.fem.design.filters import cone_rows
 from pdeopt.fem.design.free_form import FreeBoundary, FreeMotion
 from pdeopt.fem.design.maps import ConstantMap, DesignMap, FieldMap
 from pdeopt.fem.design.moving_mesh import Modes, MovingMesh
 from pdeopt.fem.design.steps import NOMINAL, PullBack, Step, Variant
+from pdeopt.fem.distribution.layout import Layout
+from pdeopt.fem.distribution.root import from_root, on_root
+from pdeopt.fem.distribution.rows import DistributedMatrix, Rows
 from pdeopt.fem.domain import Domain
 from pdeopt.meshes.mesh import Mesh
 from pdeopt.meshes.transfers.transfer import Transfer
+from pdeopt.models.mesh_model import NO_VARIABLES
 from pdeopt.models.pde.data.declaration import Data
 from pdeopt.models.pde.data.symbols import DataReader
 from pdeopt.models.pde.declarations import Field, Parameters, Shape
@@ -25,12 +30,30 @@ from pdeopt.system.errors import InputError
 
 
 class Design:
-    """`places` says where each part lies in the vector, whose fields are those of `fine`.
-    A part with `knots` in time has its variables at one knot after another.
+    """The variables, and their way to each mesh. All calls are collective.
+
+    The root has the whole vector, whose fields are those of the finest mesh. A part with knots in
+    time has its variables at one knot after another. Each rank has local variables: all parameters,
+    and the values of the fields on its own cells or vertices. Those of a free-form shape stay on
+    the root.
 
     Maps take the `physical` design. A cone filter that no other step follows is left to them: on
-    each mesh it is one sparse matrix with the restriction, of which a rank holds its own rows. All
-    calls are collective.
+    each mesh it is one sparse matrix with the restriction, of which a rank holds its own rows.
+
+    Args:
+        parts: The parts of the design, by name.
+        fine: The finest mesh.
+        knots: The times of the knots, for each part that has any.
+        duration: The model's, or 0.
+
+    Attributes:
+        space: The variables, on the root. On other ranks it has none.
+        places: Where each part lies in the whole vector.
+        local_places: Where each part lies among the local variables. Two empty ones may be equal,
+            so compare them with `is`.
+        local_size: The number of local variables.
+        free: The free-form shapes by name; each is None off the root.
+        random_size: How many normal numbers the etching errors of a `Variant` take.
     """
 
     def __init__(
@@ -40,40 +63,27 @@ class Design:
         knots: dict[str, Vector],
         duration: float,
     ) -> None:
-        self.parts, self.fine, self.knots = parts, fine, knots
+        self.parts, self.fine, self.knots, self._comm = parts, fine, knots, fine.comm
         self.data = DataReader(fine)
         self.free = {
-            name: FreeBoundary(fine.data, part.boundary, part.sliding, part.smoothing)
+            name: on_root(self._comm, partial(_free_boundary, part, fine.data))
             for name, part in parts.items()
             if isinstance(part, Shape) and part.modes is None and part.boundary is not None
         }
-        self._spaces = {
-            name: self.free[name].space(part.lower, part.upper)
-            if isinstance(part, Shape) and name in self.free
-            else _space(name, part, fine, self.data)
-            for name, part in parts.items()
-        }
-        spaces = [
-            at_knots(space, knots[name], duration) if name in knots else space
-            for name, space in self._spaces.items()
-        ]
-        ends = np.cumsum([0, *(space.size for space in spaces)]).tolist()
-        self.places = dict(zip(parts, map(slice, ends, ends[1:]), strict=True))
-        columns = ((s.start, s.lower, s.upper, s.weights) for s in spaces)
-        start, lower, upper, weights = map(np.concatenate, zip(*columns, strict=True))
-        points = spaces[0].points if len(spaces) == 1 else None
-        labels = np.arange(start.size)
-        for name, place in self.places.items():
-            if isinstance(parts[name], Field | Shape):
-                labels[place] = place.start
-            elif name in knots:
-                labels[place] = (
-                    place.start + (labels[place] - place.start) % self._spaces[name].size
-                )
-        self.space = DesignSpace(start, lower, upper, weights, points, labels)
+        self._spaces = {name: on_root(self._comm, partial(self._space, name)) for name in parts}
+        sizes = from_root(self._comm, lambda: [space.size for space in self._spaces.values()])
+        self._sizes = dict(zip(parts, sizes, strict=True))
+        self.places = _side_by_side({name: self._sizes[name] * self._times(name) for name in parts})
+        self.space = on_root(self._comm, lambda: self._joined(duration)) or NO_VARIABLES
+
+        numbers = {name: self._local_numbers(name) for name in parts}
+        self.local_places = _side_by_side({name: own.size for name, own in numbers.items()})
+        self.local_size = sum(own.size for own in numbers.values())
+        size = max(place.stop for place in self.places.values())
+        self._layout = Layout(self._comm, np.concatenate([*numbers.values()]), size)
+
         self._steps: list[tuple[slice, Step]] = []
         self.random_size = 0
-        """How many normal numbers the etching errors of a `Variant` take."""
         for name, part in parts.items():
             if isinstance(part, Field):
                 steps = steps_of(name, part, self._spaces[name], fine, self.random_size)
@@ -83,50 +93,110 @@ class Design:
         self._pull_backs: list[tuple[slice, PullBack]] = []
 
     def physical(self, design: Vector, stage: int, variant: Variant = NOMINAL) -> Vector:
-        """The design after its steps: the same array for as long as it is the same."""
-        if (stage, variant) != self._made or not np.array_equal(design, self._last):
-            values, pull_backs = np.array(design, dtype=float), []
+        """The local variables of the root's design after their steps.
+
+        It is the same array for as long as it is the same.
+        """
+        known = from_root(self._comm, lambda: np.array_equal(design, self._last))
+        if (stage, variant) != self._made or not known:
+            values, pull_backs = np.array(self._layout.scatter(design), dtype=float), []
             for place, step in self._steps:
                 values[place], pull_back = step(values[place].copy(), stage, variant)
                 pull_backs.append((place, pull_back))
-            self._last, self._made, self._physical = design.copy(), (stage, variant), values
+            if self._comm.rank == 0:
+                self._last = design.copy()
+            self._made, self._physical = (stage, variant), values
             self._pull_backs = pull_backs[::-1]
         return self._physical
 
-    def pull_back(self, gradient: Vector) -> None:
-        """Turn a gradient by the last physical design into that by the design, in place."""
-        for place, pull_back in self._pull_backs:
-            gradient[place] = pull_back(gradient[place])
+    def pull_back(self, shares: Matrix) -> Matrix:
+        """The gradients by the design, on the root, from each rank's by its last `physical` one."""
+        for gradient in shares:
+            for place, pull_back in self._pull_backs:
+                gradient[place] = pull_back(gradient[place])
+        return np.ascontiguousarray(self._layout.gather(shares.T).T)
 
     def maps(self, name: str, domain: Domain) -> list[DesignMap]:
         """How a part enters the forms on a mesh. The first map has its `symbol`, if it has one."""
         part = self.parts[name]
         if isinstance(part, Field):
             mapping = FieldMap(domain, part.on)
-            mapping.connect(self._rows(name, part, domain, mapping.numbers))
+            rows = self._rows(name, part, domain, mapping.numbers)
+            mapping.connect(DistributedMatrix(rows, self.fine.layout(part.on)))
             return [mapping]
         if name in self.free:
-            return [MovingMesh(domain, FreeMotion.on(self.free[name], domain))]
+            motion = on_root(self._comm, lambda: FreeMotion.on(self.free[name], domain))
+            return [MovingMesh(domain, motion)]
         constant = ConstantMap(domain, np.shape(part.start))
         if isinstance(part, Shape):
-            return [constant, MovingMesh(domain, Modes(_modes(name, part, domain.data)))]
+            modes = on_root(self._comm, lambda: Modes(_modes(name, part, domain.data)))
+            return [constant, MovingMesh(domain, modes)]
         return [constant]
 
-    def _places_at_knots(self, name: str) -> list[slice]:
-        place, size = self.places[name], self._spaces[name].size
-        return [slice(first, first + size) for first in range(place.start, place.stop, size)]
+    def _times(self, name: str) -> int:
+        return len(self.knots[name]) if name in self.knots else 1
 
-    def _rows(self, name: str, part: Field, domain: Domain, numbers: Any) -> sparse.csr_array:
-        space = self._spaces[name]
-        if domain is self.fine:
-            rows = sparse.eye_array(space.size, format="csr")[numbers]
+    def _space(self, name: str) -> DesignSpace:
+        part = self.parts[name]
+        if isinstance(part, Shape) and name in self.free:
+            return self.free[name].space(part.lower, part.upper)
+        return _space(name, part, self.fine, self.data)
+
+    def _joined(self, duration: float) -> DesignSpace:
+        spaces = [
+            at_knots(space, self.knots[name], duration) if name in self.knots else space
+            for name, space in self._spaces.items()
+        ]
+        labels = np.arange(sum(space.size for space in spaces))
+        for name, place in self.places.items():
+            if isinstance(self.parts[name], Field | Shape):
+                labels[place] = place.start
+            elif name in self.knots:
+                labels[place] = place.start + (labels[place] - place.start) % self._sizes[name]
+        if len(spaces) == 1:
+            return replace(spaces[0], labels=labels)
+        columns = ((s.start, s.lower, s.upper, s.weights) for s in spaces)
+        start, lower, upper, weights = map(np.concatenate, zip(*columns, strict=True))
+        return DesignSpace(start, lower, upper, weights, None, labels)
+
+    def _local_numbers(self, name: str) -> Indices:
+        part, size = self.parts[name], self._sizes[name]
+        if isinstance(part, Field):
+            own = self.fine.layout(part.on).numbers
         else:
-            rows = Transfer.between(self.fine.data, domain.data, part.on).matrix[numbers]
-        if not part.radius or part.filter != "cone" or not part.only_filtered:
-            return rows
-        needed = np.unique(rows.indices)
-        assert space.points is not None
-        return rows[:, needed] @ cone_filter(space.points, space.weights, part.radius, needed)
+            own = np.arange(0 if name in self.free and self._comm.rank else size)
+        firsts = self.places[name].start + size * np.arange(self._times(name))
+        return np.add.outer(firsts, own).ravel()
+
+    def _places_at_knots(self, name: str) -> list[slice]:
+        place = self.local_places[name]
+        ends = np.linspace(place.start, place.stop, self._times(name) + 1).round().astype(int)
+        return [*map(slice, ends[:-1].tolist(), ends[1:].tolist())]
+
+    def _rows(self, name: str, part: Field, domain: Domain, numbers: Indices) -> Rows:
+        """Those of a rank's values on a mesh, in the map from the field on the finest."""
+        comm, space = self._comm, self._spaces[name]
+        filtered = part.radius and part.filter == "cone" and part.only_filtered
+        if domain is self.fine and filtered:
+            return cone_rows(comm, space, part.radius, numbers)
+        if domain is self.fine:
+            return Rows.picking(numbers)
+        whole = on_root(comm, lambda: Transfer.between(self.fine.data, domain.data, part.on).matrix)
+        restriction = Rows.from_root(comm, whole, numbers)
+        if not filtered:
+            return restriction
+        cone = cone_rows(comm, space, part.radius, restriction.columns)
+        return Rows(restriction.matrix @ cone.matrix, cone.columns)
+
+
+def _side_by_side(sizes: dict[str, int]) -> dict[str, slice]:
+    ends = np.cumsum([0, *sizes.values()]).tolist()
+    return dict(zip(sizes, map(slice, ends, ends[1:]), strict=True))
+
+
+def _free_boundary(shape: Shape, mesh: Mesh) -> FreeBoundary:
+    assert shape.boundary is not None
+    return FreeBoundary(mesh, shape.boundary, shape.sliding, shape.smoothing)
 
 
 def _space(name: str, part: Parameters | Field, domain: Domain, data: DataReader) -> DesignSpace:

@@ -27,11 +27,17 @@ def parameter_panel(name: str, times: Vector, values: Vector) -> Panel:
 
 
 def field_panels(level: Level, name: str, times: Vector, draw: Callable[[], Panel]) -> list[Panel]:
-    """What `draw` shows at a few knots: curves on one pair of axes, or fields on one scale."""
-    most = _MOST_CURVES if level.domain.data.dimension == 1 else _MOST_PICTURES
+    """What `draw` shows at a few knots: curves on one pair of axes, or fields on one scale.
+
+    Collective. Only the root gets any.
+    """
+    on_a_line = level.domain.summary.dimension == 1
+    most = _MOST_CURVES if on_a_line else _MOST_PICTURES
     chosen = times[np.unique(np.linspace(0, times.size - 1, most).round().astype(int))]
     panels = dict(zip((f"t = {t:.3g}" for t in chosen), _at(level, chosen, draw), strict=True))
-    if level.domain.data.dimension == 1:
+    if level.domain.comm.rank:
+        return []
+    if on_a_line:
         series = tuple(replace(panel.series[0], label=when) for when, panel in panels.items())
         return [Panel(name, series, x_label="x")]
     values = np.array([panel.field.values for panel in panels.values()])

@@ -21,8 +21,10 @@ from pdeopt.fem.design.density import at_stage
 from pdeopt.fem.design.maps import ConstantMap
 from pdeopt.fem.design.moving_mesh import MovingMesh
 from pdeopt.fem.design.steps import NOMINAL, Variant
+from pdeopt.fem.distribution.fields import expansion_on
+from pdeopt.fem.distribution.layout import Layout
 from pdeopt.fem.domain import Domain
-from pdeopt.fem.forms.assembly import owned, total
+from pdeopt.fem.forms.assembly import owned
 from pdeopt.fem.forms.clock import Clock
 from pdeopt.fem.forms.complex_parts import real_form
 from pdeopt.fem.forms.facet_checks import check_facet_integrals
@@ -62,7 +64,10 @@ def needs_ghosts(model: PDE) -> bool:
 
 
 class Level:
-    """`expansions` are those of the random fields on this mesh. All calls are collective."""
+    """`expansions` are those of the random fields on this whole mesh. All calls are collective.
+
+    Expansions, designs and gradients count on the root alone.
+    """
 
     def __init__(
         self, model: PDE, domain: Domain, design: Design, expansions: dict[str, Any]
@@ -121,7 +126,7 @@ class Level:
 
     @property
     def points(self) -> Matrix:
-        """Where the vertices now lie."""
+        """Where the vertices now lie. For the root alone."""
         return self.shape.points if self.shape else self.domain.data.points
 
     def varies_by_case(self) -> list[bool]:
@@ -141,7 +146,8 @@ class Level:
         It stays finite on a line, and in a plate, whose form has interior facets or two unknowns.
         """
         measures, model = self.domain.measures, self._model
-        finite = self.domain.data.dimension == 1 or needs_ghosts(model) or len(model.unknowns) > 1
+        on_a_line = self.domain.summary.dimension == 1
+        finite = on_a_line or needs_ghosts(model) or len(model.unknowns) > 1
         loads = set() if finite else self._point_loads
         return [
             any(loads & points_in(form, measures, self.u) for form in output.integrands)
@@ -165,8 +171,9 @@ class Level:
         self.set_design(design)
         self._shown = None
         for name, values in cells.items():
-            mapping = next(m for place, m in self._maps if place == self._design.places[name])
-            mapping.symbol.x.array[:] = values[mapping.numbers]
+            mapping = next(m for place, m in self._maps if place is self._design.local_places[name])
+            layout = Layout(self.domain.comm, mapping.numbers, self.domain.summary.cell_count)
+            mapping.symbol.x.array[:] = layout.scatter(values)
 
     def set_inputs(self, normals: Vector, stage: int, case: int = 0) -> None:
         first = 0
@@ -191,20 +198,19 @@ class Level:
         return self._trajectory.forward()
 
     def gradients(self, safe: bool = False) -> Matrix:
-        """The gradients of the last solve by the design, on every rank."""
-        shares = np.zeros((len(self._outputs), self._design.space.size))
+        """The gradients of the last solve by the design. Off the root they have no columns."""
+        shares = np.zeros((len(self._outputs), self._design.local_size))
         add_gradients(self._adjoints, self._trajectory, shares, safe)
         self.eigenvalues.add_gradients(shares, safe)
-        gradients = total(self.domain.comm, shares)
-        for output, gradient in zip(self._outputs, gradients, strict=True):
-            for place, constant in self._parameters:
-                gradient[place] += output.slope(constant).ravel()
-            self._design.pull_back(gradient)
-        return gradients
+        if self.domain.comm.rank == 0:  # the ranks' shares are summed, and all know these slopes
+            for output, gradient in zip(self._outputs, shares, strict=True):
+                for place, constant in self._parameters:
+                    gradient[place] += output.slope(constant).ravel()
+        return self._design.pull_back(shares)
 
     def _declare_design(self) -> None:
         self._maps: list[tuple[slice, Any]] = []
-        for name, place in self._design.places.items():
+        for name, place in self._design.local_places.items():
             maps: list[Any] = self._design.maps(name, self.domain)
             if (times := self._design.knots.get(name)) is not None:
                 rates = self._design.maps(name, self.domain)
@@ -220,9 +226,10 @@ class Level:
     def _declare_inputs(self, expansions: dict[str, Any]) -> None:
         mesh, self._expansions = self.domain.mesh, {}
         for name, given in self._model.all_inputs.items():
-            if name in expansions:
+            if isinstance(given, RandomField):
                 cells = fem.functionspace(mesh, ("DG", 0))
-                self._expansions[name] = expansions[name].subset(self.domain.dof_numbers(cells))
+                whole, own = expansions[name], self.domain.dof_numbers(cells)
+                self._expansions[name] = expansion_on(self.domain.comm, given, whole, own)
                 self.formulas.symbols[name] = Function(cells)
             elif isinstance(given, Data):
                 self.formulas.symbols[name] = self._datum(given, f"the input {name!r}")
@@ -328,9 +335,9 @@ class Level:
         used = [place for adjoint in self._adjoints for place in adjoint.places]
         used += self.eigenvalues.places
         used += [p for p, c in self._parameters if any(o.holds(c) for o in self._outputs)]
-        for name, place in self._design.places.items():
+        for name, place in self._design.local_places.items():
             require(
-                place in used,
+                any(place is other for other in used),
                 f"the design {name!r} changes neither the objective nor a constraint. Use it in"
                 " the residual, a boundary value or an output, and the state in an output.",
             )
@@ -357,7 +364,7 @@ class Level:
 
 
 def _element(unknown: Unknown, domain: Domain) -> Any:
-    cell, shape = domain.data.cell_type, (domain.data.dimension,) if unknown.vector else None
+    cell, shape = domain.summary.cell_type, (domain.summary.dimension,) if unknown.vector else None
     try:
         return basix.ufl.element(unknown.family, cell, unknown.degree, shape=shape)
     except (ValueError, RuntimeError) as error:

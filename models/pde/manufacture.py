@@ -1,18 +1,32 @@
 """The steps of a `Field`, from its filter to its rules of manufacture."""
 
 import logging
+from functools import partial
 
 import numpy as np
+from scipy import sparse
 
 from pdeopt.core.arrays import Vector
 from pdeopt.core.model import DesignSpace
-from pdeopt.fem.design.filters import cone_filter
+from pdeopt.fem.design.filters import cone_rows
 from pdeopt.fem.design.geometry import AXES, cell_widths, unit_vector
 from pdeopt.fem.design.helmholtz import HelmholtzFilter
 from pdeopt.fem.design.overhang import Layers
-from pdeopt.fem.design.steps import Closing, Linear, Printing, Projection, Step, Variant
+from pdeopt.fem.design.steps import (
+    Bounds,
+    Closing,
+    Linear,
+    OnRoot,
+    Printing,
+    Projection,
+    Step,
+    Variant,
+)
 from pdeopt.fem.design.symmetry import symmetry
 from pdeopt.fem.design.thresholds import MOST_SIZE, eroded_threshold, etched_threshold, hat_width
+from pdeopt.fem.distribution.fields import expansion_on
+from pdeopt.fem.distribution.root import for_each_rank, on_root
+from pdeopt.fem.distribution.rows import DistributedMatrix, Rows
 from pdeopt.fem.domain import Domain
 from pdeopt.meshes.mesh import Mesh
 from pdeopt.models.pde.declarations import Field
@@ -32,42 +46,52 @@ def steps_of(name: str, part: Field, space: DesignSpace, fine: Domain, first: in
     Args:
         name: The field's name in the design.
         part: Its settings.
-        space: Its variables.
+        space: Its variables, on the root.
         fine: The finest mesh.
         first: Where the normal numbers of its etching start, among those of a variant.
     """
-    what, mesh, steps = f"the design {name!r}", fine.data, list[Step]()
-    radius = _radius(what, part, mesh)
+    what, comm, layout = f"the design {name!r}", fine.comm, fine.layout(part.on)
+    steps: list[Step] = []
+    radius = fine.ask(lambda mesh: _radius(what, part, mesh))
     if radius and part.filter == "helmholtz":
         helmholtz = HelmholtzFilter(fine, radius, part.on)
         steps.append(Linear(helmholtz.apply, helmholtz.pull_back))
     elif radius and not part.only_filtered:
-        assert space.points is not None
-        steps.append(Linear.of(cone_filter(space.points, space.weights, radius)))
-    planes = _planes(what, part, mesh)
-    along, upward = _directions(what, part, mesh, planes)
+        cone = DistributedMatrix(cone_rows(comm, space, radius, layout.numbers), layout)
+        steps.append(Linear(cone.apply, cone.pull_back))
+    planes = fine.ask(lambda mesh: _planes(what, part, mesh))
+    along, upward = fine.ask(lambda mesh: _directions(what, part, mesh, planes))
     if planes or along is not None:
-        steps.append(symmetry(mesh, part.on, planes, along))
-    if part.sharpness:
-        require(
-            space.bounded and (space.lower < space.upper).any(),
-            f"{what} is projected toward its bounds, so give it lower and upper.",
-        )
-        thresholds = _Thresholds(part, mesh, radius, first)
-        steps.append(Projection(space, part.sharpness, thresholds))
-        if part.least_hole:
-            back = 1 - thresholds(Variant("closed"))
-            steps.append(Closing(steps[0], Projection(space, part.sharpness, lambda _: back)))
+        mean = on_root(comm, lambda: symmetry(fine.data, part.on, planes, along))
+        steps.append(OnRoot(mean, layout))
+    if not part.sharpness:
+        return steps
+    whole = on_root(comm, lambda: _bounds(what, space))
+    bounds = for_each_rank(comm, lambda own: whole.subset(own), layout.numbers)
+    thresholds = _Thresholds(part, fine, radius, first)
+    steps.append(Projection(bounds, part.sharpness, thresholds))
+    if part.least_hole:
+        back = 1 - thresholds(Variant("closed"))
+        steps.append(Closing(steps[0], Projection(bounds, part.sharpness, lambda _: back)))
     if upward is not None:
-        steps.append(Printing(space, Layers(mesh, part.on, upward, part.overhang).printed))
+        layers = partial(Layers, fine.data, part.on, upward, part.overhang)
+        steps.append(OnRoot(on_root(comm, lambda: Printing(whole, layers().printed)), layout))
     return steps
 
 
-class _Thresholds:
-    """Where the projection of each variant has its step."""
+def _bounds(what: str, space: DesignSpace) -> Bounds:
+    require(
+        space.bounded and (space.lower < space.upper).any(),
+        f"{what} is projected toward its bounds, so give it lower and upper.",
+    )
+    return Bounds.of(space)
 
-    def __init__(self, part: Field, mesh: Mesh, radius: float, first: int) -> None:
-        self._part, self._mesh, self._width = part, mesh, hat_width(radius, mesh.dimension)
+
+class _Thresholds:
+    """Where the projection of each variant has its step, for a rank's own values."""
+
+    def __init__(self, part: Field, fine: Domain, radius: float, first: int) -> None:
+        self._part, self._width = part, hat_width(radius, fine.summary.dimension)
         self._normals = slice(first, first + part.etching_normals)
         self._levels = {}
         if part.least_member:
@@ -76,8 +100,14 @@ class _Thresholds:
             self._levels["closed"] = 1 - eroded_threshold(part.least_hole / self._width)
         if self._levels:
             logger.info("the filter's radius is %g, and the thresholds %s", radius, self._levels)
-        if isinstance(part.etching, RandomField):
-            self._expansion = part.etching.expand(mesh)
+        if isinstance(field := part.etching, RandomField):
+            comm, own = fine.comm, fine.layout(part.on).numbers
+            self._means = Rows.picking(own)
+            if part.on == "vertices":
+                means = on_root(comm, lambda: _means_at_vertices(fine.data))
+                self._means = Rows.from_root(comm, means, own)
+            whole = on_root(comm, lambda: field.expand(fine.data))
+            self._expansion = expansion_on(comm, field, whole, self._means.columns)
 
     def __call__(self, variant: Variant) -> float | Vector:
         level, normals = self._levels.get(variant.edge, 0.5), variant.normals[self._normals]
@@ -90,11 +120,13 @@ class _Thresholds:
         if not isinstance(etching, RandomField):
             assert etching is not None
             return np.array([value_at(etching, *normals)])
-        depths, cells = self._expansion.values(normals), self._mesh.cells
-        if self._part.on == "cells":
-            return depths
-        corners = cells.ravel()
-        return np.bincount(corners, depths.repeat(cells.shape[1])) / np.bincount(corners)
+        return self._means.matrix @ self._expansion.values(normals)
+
+
+def _means_at_vertices(mesh: Mesh) -> sparse.csr_array:
+    """The matrix that gives each vertex the mean of the cells round it."""
+    corners, cells = mesh.cells.ravel(), np.arange(len(mesh.cells)).repeat(mesh.cells.shape[1])
+    return sparse.csr_array((1 / np.bincount(corners)[corners], (corners, cells)))
 
 
 def _radius(what: str, part: Field, mesh: Mesh) -> float:

@@ -5,15 +5,14 @@ from __future__ import annotations
 import math
 import warnings
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal
 
 from pdeopt.core.arrays import Vector
-from pdeopt.core.model import LOW, Footprint, Model, Refinement, Solver
+from pdeopt.core.model import LOW, Footprint, Refinement
 from pdeopt.core.settings import Count, Positive
 from pdeopt.fem.design.controls import knot_times
 from pdeopt.fem.design.density import at_stage
@@ -26,11 +25,13 @@ from pdeopt.meshes.places import Place
 from pdeopt.meshes.readers.from_dolfinx import converted
 from pdeopt.meshes.refinement import refine
 from pdeopt.models.coarse_cost import CoarseCost, level_costs
+from pdeopt.models.mesh_model import MeshModel, MeshSolver
 from pdeopt.models.pde.complex_unknowns import real_unknowns
 from pdeopt.models.pde.data.declaration import Data
 from pdeopt.models.pde.declarations import Field, Formula, Parameters, Shape, Stages, Unknown
 from pdeopt.models.pde.load_cases import LoadCases, inputs_by_case
 from pdeopt.system.errors import require
+from pdeopt.system.logs import timed
 from pdeopt.uncertainty.distributions import Scalar, is_random
 from pdeopt.uncertainty.fields import RandomField
 
@@ -49,7 +50,7 @@ _FINE_VERTICES = 8  # take as long as an unknown: the design is the fine one on 
 
 
 @dataclass(frozen=True, kw_only=True)
-class PDE(Model):
+class PDE(MeshModel):
     """A model from your own equation: minimize `objective` while `residual` vanishes.
 
     Gradients come from the discrete adjoint, which is derived for you.
@@ -241,23 +242,14 @@ class PDE(Model):
         return (self.mesh, *_several(self.coarse_mesh or ()))
 
     @cached_property
+    @timed("making meshes")
     def sized_meshes(self) -> tuple[Any, ...]:
         """`meshes`, with those made whose size cannot be told otherwise."""
         grids = (Interval, Rectangle, Box)
-        with self.making_meshes():
-            return tuple(mesh if isinstance(mesh, grids) else mesh.make() for mesh in self.meshes)
-
-    @contextmanager
-    def making_meshes(self) -> Iterator[None]:
-        """A context in which a periodic mesh gives no warning, if an unknown is periodic too.
-
-        Returns:
-            The context manager.
-        """
         with warnings.catch_warnings():
             if any(unknown.periodic for unknown in self.unknowns):
                 warnings.filterwarnings("ignore", "the mesh has periodic sides")
-            yield
+            return tuple(mesh if isinstance(mesh, grids) else mesh.make() for mesh in self.meshes)
 
     @property
     def costs(self) -> tuple[float, ...]:
@@ -310,15 +302,25 @@ class PDE(Model):
 
     def refined(self, cuts: int) -> Refinement:
         """The finer mesh stands in place of the coarse ones, which take design and inputs alike."""
-        mesh = self.sized_meshes[0].make()
-        finer = refine(mesh, cuts)
+        own = cache(lambda: self.sized_meshes[0].make())
+        mesh, finer = _Deferred(own), _Deferred(lambda: refine(own(), cuts))
         model = replace(self, mesh=mesh, coarse_mesh=finer, coarse_cost=_UNCOUNTED_COST)
-        return Refinement(model, LOW, self._footprint(finer).unknowns)
+        return Refinement(model, LOW, lambda: self._footprint(model.sized_meshes[1]).unknowns)
 
-    def build(self, comm: MPI.Comm) -> Solver:
+    def _solver(self, comm: MPI.Comm, distributed: bool) -> MeshSolver:
         from pdeopt.models.pde.solver import PDESolver
 
-        return PDESolver(self, comm)
+        return PDESolver(self, comm, distributed)
+
+
+@dataclass(frozen=True)
+class _Deferred(MeshMaker):
+    """A mesh that only the ranks which need it make."""
+
+    source: Callable[[], Mesh]
+
+    def make(self) -> Mesh:
+        return self.source()
 
 
 def _several(given: Any) -> tuple[Any, ...]:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pdeopt.core.arrays import Indices, Mask, Vector
 from pdeopt.fem.design.part import Density
+from pdeopt.fem.distribution.root import from_root, on_root
 from pdeopt.fem.domain import Domain
 from pdeopt.meshes.planes import Plane
 from pdeopt.meshes.transfers.transfer import Transfer
@@ -25,7 +27,7 @@ _NEARLY_VOID = 0.02  # a lower bound up to this, with an upper one of 1, is that
 
 
 class Parts:
-    """All calls are collective.
+    """All calls are collective. Designs, parts and densities count on the root alone.
 
     Args:
         model: The problem.
@@ -43,68 +45,84 @@ class Parts:
     ) -> None:
         self._model, self._design, self._level, self._make_level = model, design, level, make_level
         self._cellwise: dict[Level, tuple[Level, Design]] = {}
+        self._comm = level.domain.comm
         self._fields: dict[str, Field] = {}
         self._ends: dict[str, tuple[float, float]] = {}
         for name, part in model.design.items():
-            if isinstance(part, Field) and (ends := self._void_and_solid(name, part)):
+            if isinstance(part, Field) and (
+                ends := from_root(self._comm, partial(self._void_and_solid, name, part))
+            ):
                 self._fields[name], self._ends[name] = part, ends
-        self._mirrors = {
-            name: tuple(
-                Plane.of(level.domain.data, side, f"unfold of the design {name!r}")
-                for side in part.unfold
-            )
-            for name, part in self._fields.items()
-        }
+        self._mirrors = {n: on_root(self._comm, partial(self._planes, n)) for n in self._fields}
 
     def densities(self, design: Vector) -> list[Density]:
         if not self._fields:
             return []
-        level, space, found = self._level, self._design.space, []
+        level = self._level
         level.set_design(design)
-        mesh, places = level.domain.data, self._places()
-        if not np.array_equal(level.points, mesh.points):
-            mesh = mesh.moved(level.points)
-        for name, part in self._fields.items():
-            (void, solid), place = self._ends[name], self._design.places[name]
-            fixed = np.where(space.lower < space.upper, np.nan, space.lower)[place]
-            both = np.array([level.domain.values(level.formulas.symbols[name]), fixed])
-            both = both if part.on == "cells" else both[:, mesh.cells].mean(axis=2)
-            values, fixed = ((both - void) / (solid - void)).clip(0, 1)
-            softer = self._softer(design, name)
-            found.append(
-                Density(name, mesh, values, fixed, places, self._mirrors[name], part, softer)
-            )
-        return found
-
-    def _softer(self, design: Vector, name: str) -> Vector | None:
-        """A projected density on the cells, in its last stage that still has grey edges."""
-        part, (void, solid) = self._fields[name], self._ends[name]
-        stages = np.flatnonzero(np.array(part.sharpness) <= _SOFT)
-        if not stages.size:
-            return None
-        values = self._design.physical(design, int(stages[-1]))[self._design.places[name]]
-        if part.on == "vertices":
-            values = values[self._level.domain.data.cells].mean(axis=1)
-        return ((values - void) / (solid - void)).clip(0, 1)
+        values = {name: level.domain.values(level.formulas.symbols[name]) for name in self._fields}
+        softer = {name: self._softer(design, name) for name in self._fields}
+        return on_root(self._comm, lambda: self._densities(values, softer)) or []
 
     def level_with(self, part: Mask, design: Vector, like: Level) -> Level:
         """A level on the mesh of `like` that now holds a part, and the design's other variables."""
         if like not in self._cellwise:
             self._cellwise[like] = self._on_cells(like)
         level, own = self._cellwise[like]
-        variables = own.space.start.copy()
-        for name, place in own.places.items():
-            if own.parts[name] is self._design.parts[name]:
-                variables[place] = design[self._design.places[name]]
-        cells = {
-            name: np.where(solid, self._ends[name][1], self._ends[name][0])
-            for name, solid in zip(self._fields, part, strict=True)
-        }
-        if level.domain is not own.fine:
-            transfer = Transfer.between(own.fine.data, level.domain.data)
-            cells = {name: transfer.restrict(values) for name, values in cells.items()}
-        level.set_part(variables, cells)
+
+        def variables() -> Vector:
+            values = own.space.start.copy()
+            for name, place in own.places.items():
+                if own.parts[name] is self._design.parts[name]:
+                    values[place] = design[self._design.places[name]]
+            return values
+
+        def cells(row: int, name: str) -> Vector:
+            values = np.where(part[row], self._ends[name][1], self._ends[name][0])
+            if level.domain is own.fine:
+                return values
+            return Transfer.between(own.fine.data, level.domain.data).restrict(values)
+
+        rows = enumerate(self._fields)
+        fields = {name: on_root(self._comm, partial(cells, row, name)) for row, name in rows}
+        level.set_part(on_root(self._comm, variables), fields)
         return level
+
+    def _densities(
+        self, values: dict[str, Vector], softer: dict[str, Vector | None]
+    ) -> list[Density]:
+        level, space, found = self._level, self._design.space, []
+        mesh, places = level.domain.data, self._places()
+        if not np.array_equal(level.points, mesh.points):
+            mesh = mesh.moved(level.points)
+        for name, part in self._fields.items():
+            place = self._design.places[name]
+            fixed = np.where(space.lower < space.upper, np.nan, space.lower)[place]
+            own, fixed = self._shares(name, values[name]), self._shares(name, fixed)
+            soft = softer[name]
+            soft = None if soft is None else self._shares(name, soft)
+            found.append(Density(name, mesh, own, fixed, places, self._mirrors[name], part, soft))
+        return found
+
+    def _shares(self, name: str, values: Vector) -> Vector:
+        """A density's values on the cells, from 0 to 1."""
+        void, solid = self._ends[name]
+        if self._fields[name].on == "vertices":
+            values = values[self._level.domain.data.cells].mean(axis=1)
+        return ((values - void) / (solid - void)).clip(0, 1)
+
+    def _softer(self, design: Vector, name: str) -> Vector | None:
+        """A projected density in its last stage that still has grey edges."""
+        part, own = self._fields[name], self._design
+        stages = np.flatnonzero(np.array(part.sharpness) <= _SOFT)
+        if not stages.size:
+            return None
+        values = own.physical(design, int(stages[-1]))[own.local_places[name]]
+        return own.fine.layout(part.on).gather(values)
+
+    def _planes(self, name: str) -> tuple[Plane, ...]:
+        mesh, what = self._level.domain.data, f"unfold of the design {name!r}"
+        return tuple(Plane.of(mesh, side, what) for side in self._fields[name].unfold)
 
     def _on_cells(self, like: Level) -> tuple[Level, Design]:
         """A function on vertices cannot jump from cell to cell, so its part needs other forms."""

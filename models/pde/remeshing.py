@@ -9,12 +9,16 @@ import gc
 import logging
 import warnings
 from collections.abc import Callable
+from functools import partial
+from hashlib import sha256
+from itertools import repeat
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pdeopt.core.arrays import Matrix, Vector
 from pdeopt.fem.design.free_form import RefilledDomain
+from pdeopt.fem.distribution.root import from_root, on_root
 from pdeopt.fem.domain import Domain
 from pdeopt.meshes.mesh import Mesh
 from pdeopt.meshes.meshing.refill import Refill, refill
@@ -23,7 +27,6 @@ from pdeopt.models.pde.data.declaration import Data
 from pdeopt.models.pde.declarations import Field
 from pdeopt.models.pde.design import Design
 from pdeopt.models.pde.level import Level, needs_ghosts
-from pdeopt.system.agreement import together
 from pdeopt.system.errors import InputError, SolveError
 from pdeopt.system.logs import timed
 from pdeopt.system.signals import stop_reason
@@ -39,13 +42,13 @@ _KEPT_ANCHORS = 2  # the search's, and that of a design judged beside it
 
 
 class Remesher:
-    """Gives the levels for an anchor. All calls are collective.
+    """Gives the levels for an anchor. All calls are collective; designs count on the root.
 
     Args:
         model: It has a free-form shape.
         design: Its design.
         levels: Those on the given meshes.
-        fields_on: The expansions of the random fields on a given mesh.
+        fields_on: The expansions of the random fields on a given mesh; None off the root.
     """
 
     def __init__(
@@ -55,17 +58,19 @@ class Remesher:
         levels: list[Level],
         fields_on: Callable[[Domain], dict[str, Any]],
     ) -> None:
-        self._model, self._design = model, design
+        self._model, self._design, self._comm = model, design, design.fine.comm
         self._given, self._fields_on = levels, fields_on
         (name,) = design.free
         self._place = design.places[name]
-        self._hindrance = _hindrance(model, [level.domain.data for level in levels])
+        self._hindrance = from_root(
+            self._comm, lambda: _hindrance(model, [level.domain.data for level in levels])
+        )
         self._made: dict[bytes, list[Level]] = {}
         self._warned = False
 
     def levels(self, anchor: Vector) -> list[Level]:
         """New ones if the given meshes are poor at the anchor, and new ones can be made."""
-        key = anchor[self._place].tobytes()
+        key = from_root(self._comm, lambda: sha256(anchor[self._place].tobytes()).digest())
         levels = self._made.pop(key, None)
         if levels is None:
             poor = self._quality(self._given, anchor) < _LEAST_QUALITY
@@ -90,7 +95,8 @@ class Remesher:
         return anchor
 
     def _quality(self, levels: list[Level], design: Vector) -> float:
-        return min(kept_quality(level.domain.data, self._nodes(level, design)) for level in levels)
+        qualities = (kept_quality(own.domain.data, self._nodes(own, design)) for own in levels)
+        return from_root(self._comm, lambda: min(qualities))
 
     def _nodes(self, level: Level, design: Vector) -> Matrix:
         assert level.shape is not None
@@ -98,27 +104,25 @@ class Remesher:
 
     @timed("making meshes")
     def _new_levels(self, anchor: Vector) -> list[Level]:
-        comm = self._design.fine.comm
-        moved = [self._nodes(level, anchor) for level in self._given]
-        refills = self._hindrance or comm.bcast(
-            together(comm, lambda: None if comm.rank else self._refills(moved))
-        )
-        if isinstance(refills, str):
+        comm = self._comm
+        moved = [on_root(comm, partial(self._nodes, level, anchor)) for level in self._given]
+        refills: Any = self._hindrance or on_root(comm, lambda: self._refills(moved))
+        if hindrance := from_root(comm, lambda: isinstance(refills, str) and refills):
             if not self._warned and not comm.rank:
                 warnings.warn(
                     f"the shape has distorted some cells badly, and the body cannot be meshed anew,"
-                    f" since {refills}. The old mesh stays in use: look at it before you trust the"
-                    " result.",
+                    f" since {hindrance}. The old mesh stays in use: look at it before you trust"
+                    " the result.",
                     stacklevel=1,
                 )
             self._warned = True
             return self._given
         levels = []
-        for old, nodes, new in zip(self._given, moved, refills, strict=True):
+        for old, nodes, new in zip(self._given, moved, refills or repeat(None), strict=False):
             ghosts, parameters = needs_ghosts(self._model), anchor[self._place].copy()
             domain = RefilledDomain(old.domain, nodes, new, parameters, ghosts)
-            fields = self._fields_on(old.domain)
-            carried = {name: field.subset(new.parents) for name, field in fields.items()}
+            fields = self._fields_on(old.domain).items()
+            carried = {name: field and field.subset(new.parents) for name, field in fields}
             levels.append(Level(self._model, domain, self._design, carried))
         return levels
 

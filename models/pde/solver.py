@@ -13,10 +13,11 @@ import ufl
 from dolfinx import fem
 
 from pdeopt.core.arrays import Array, Vector
-from pdeopt.core.model import HIGH, Constraint, Outcome, Request, Solver
+from pdeopt.core.model import HIGH, Constraint, Outcome, Request
 from pdeopt.core.panels import Panel, Polygons, Series
 from pdeopt.fem.design.part import Density
 from pdeopt.fem.design.steps import Variant
+from pdeopt.fem.distribution.root import from_root, on_root
 from pdeopt.fem.domain import Domain
 from pdeopt.fem.forms.formulas import describe
 from pdeopt.fem.forms.jit import compile_expression
@@ -24,6 +25,7 @@ from pdeopt.fem.output import node_values, write_fields
 from pdeopt.meshes.mesh import Mesh
 from pdeopt.meshes.msh import write_msh
 from pdeopt.meshes.pieces import straight_pieces
+from pdeopt.models.mesh_model import MeshSolver
 from pdeopt.models.pde import histories, modes
 from pdeopt.models.pde.declarations import Field, Shape
 from pdeopt.models.pde.design import Design
@@ -33,7 +35,7 @@ from pdeopt.models.pde.load_cases import Rows
 from pdeopt.models.pde.parts import Parts
 from pdeopt.models.pde.remeshing import Remesher
 from pdeopt.system.errors import require
-from pdeopt.uncertainty.fields import RandomField
+from pdeopt.uncertainty.fields import Expansion, RandomField
 
 if TYPE_CHECKING:
     from pdeopt.models.pde.model import PDE
@@ -41,25 +43,29 @@ if TYPE_CHECKING:
 _DRAWN_GAP = 0.005  # of a cell's thickness, between a curved side and its picture: under a pixel
 
 
-class PDESolver(Solver):
-    def __init__(self, model: PDE, comm: MPI.Comm) -> None:
+class PDESolver(MeshSolver):
+    def __init__(self, model: PDE, comm: MPI.Comm, distributed: bool = False) -> None:
+        super().__init__(comm, distributed)
         self._model = model
-        # Ranks that share a mesh take it from one of them; a lone rank has made its own already.
-        meshes = model.sized_meshes if comm.size == 1 else model.meshes
-        with model.making_meshes():
-            fine = Domain(meshes[0], comm, needs_ghosts(model), model.places)
-            coarse = [
-                Domain(m, comm, needs_ghosts(model), model.places, fine.data) for m in meshes[1:]
-            ]
+        meshes = on_root(comm, lambda: model.sized_meshes) or model.meshes
+        make = partial(Domain, comm=comm, ghosts=needs_ghosts(model), places=model.places)
+        fine = make(meshes[0], replicated=False)
+        coarse = [make(mesh, fine=fine.data, replicated=False) for mesh in meshes[1:]]
         for domain in coarse:
-            _require_same_body(fine.data, domain.data)
+            domain.ask(partial(_require_same_body, fine.data))
         self.design = Design(model.design, fine, model.knots, model.duration or 0.0)
         fields = {
-            n: f.expand(fine.data) for n, f in model.inputs.items() if isinstance(f, RandomField)
+            name: on_root(comm, partial(field.expand, fine.data))
+            for name, field in model.inputs.items()
+            if isinstance(field, RandomField)
         }
 
         def fields_on(domain: Domain) -> dict[str, Any]:
-            return {n: f if domain is fine else f.coarsened(domain.data) for n, f in fields.items()}
+            """The whole expansions on a mesh, or None for each off the root."""
+            if domain is fine:
+                return fields
+            coarsened = partial(Expansion.coarsened, mesh=domain.data)
+            return {name: on_root(comm, partial(coarsened, f)) for name, f in fields.items()}
 
         def make_level(domain: Domain, design: Design) -> Level:
             return Level(model, domain, design, fields_on(domain))
@@ -72,7 +78,7 @@ class PDESolver(Solver):
         self._drawn_anchor: Vector | None = None
         self._drawn = {name: self._expression(name) for name in model.fields}
 
-        self.space = self.design.space
+        self.space = self._shared(self.design.space)
         self._input_normals = sum(map(normals_taken, model.all_inputs.values()))
         self.random_size = self._input_normals + self.design.random_size
         self._rows = Rows([*model.load_cases], [*model.outputs], self.levels[0].varies_by_case())
@@ -82,9 +88,12 @@ class PDESolver(Solver):
         ]
         self._worst = WorstCase(model.design.values(), constraints)
         self.constraints = self._worst.constraints
-        self.notes = tuple(f"{name}: {field.note}" for name, field in fields.items())
+        self.notes = from_root(comm, lambda: tuple(f"{n}: {f.note}" for n, f in fields.items()))
 
     def evaluate(self, request: Request) -> Outcome:
+        return self._shared(self._outcome(request))
+
+    def _outcome(self, request: Request) -> Outcome:
         self._take_meshes(request.design, request.anchor)
         level, normals = self.levels[request.level], request.sample.normals(self.random_size)
         if request.part is not None:
@@ -107,7 +116,7 @@ class PDESolver(Solver):
         return Outcome(combine(values), combine(gradients) if gradients else None)
 
     def densities(self, design: Vector) -> list[Density]:
-        return self._parts.densities(design)
+        return self._shared(self._parts.densities(design))
 
     def singular_outputs(self) -> tuple[str, ...]:
         read = self.levels[HIGH].read_under_point_loads()
@@ -131,11 +140,16 @@ class PDESolver(Solver):
 
     def sketch(self, design: Vector) -> Panel:
         panels = self._design_panels(design)
-        return panels[0] if panels else super().sketch(design)
+        return self._shared(panels[0] if panels else super().sketch(design))
 
     def panels(self, design: Vector) -> list[Panel]:
+        return self._shared(self._panels(design))
+
+    def _panels(self, design: Vector) -> list[Panel]:
         panels = self._design_panels(design)
         cells, vertices = self._solution(design)
+        if self._comm.rank:
+            return []
         mesh = self._moved_mesh()
         means = {name: values[mesh.cell_nodes].mean(axis=1) for name, values in vertices.items()}
         when = ", at the end" if self._model.duration else ""
@@ -156,9 +170,10 @@ class PDESolver(Solver):
         for name, part in self._model.design.items():
             if isinstance(part, Field):
                 (cells if part.on == "cells" else vertices)[name] = level.formulas.symbols[name]
-            elif isinstance(part, Shape):
+            elif isinstance(part, Shape) and self._comm.rank == 0:
                 vertices[name] = self._moved_mesh().nodes - level.domain.origins
-        write_fields(folder / "fields.xdmf", level.domain, cells, vertices, level.points)
+        points = on_root(self._comm, lambda: level.points)
+        write_fields(folder / "fields.xdmf", level.domain, cells, vertices, points)
         if level.domain.comm.rank == 0:
             modes.save_eigenvalues(folder, self._eigenvalues)
             if any(isinstance(part, Shape) for part in self._model.design.values()):
@@ -185,7 +200,7 @@ class PDESolver(Solver):
         self._take_meshes(design, self._drawn_anchor)
         level, panels = self.levels[HIGH], []
         level.set_design(design)
-        mesh = self._moved_mesh()
+        mesh = on_root(self._comm, self._moved_mesh)
         for name, part in self._model.design.items():
             place = self.design.places[name]
             times = self.design.knots.get(name)
@@ -194,6 +209,8 @@ class PDESolver(Solver):
                 panels += (
                     [draw()] if times is None else histories.field_panels(level, name, times, draw)
                 )
+            elif self._comm.rank:
+                pass
             elif times is not None:
                 panels.append(histories.parameter_panel(name, times, design[place]))
             elif isinstance(part, Shape):
@@ -204,11 +221,16 @@ class PDESolver(Solver):
                     np.arange(design[place].size, dtype=float), design[place], style="points"
                 )
                 panels.append(Panel(name, (series,), x_label="component", y_label=name))
-        return panels
+        return [] if self._comm.rank else panels
 
     def _field_panel(self, name: str, part: Field, mesh: Mesh) -> Panel:
-        level, place = self.levels[HIGH], self.design.places[name]
+        """The field as formulas now see it, on the root. Collective."""
+        level = self.levels[HIGH]
         values = level.domain.values(level.formulas.symbols[name])
+        return on_root(self._comm, lambda: self._panel_of(name, part, mesh, values))
+
+    def _panel_of(self, name: str, part: Field, mesh: Mesh, values: Vector) -> Panel:
+        place = self.design.places[name]
         values = values if part.on == "cells" else values[mesh.cells].mean(axis=1)
         bounds = (self.space.lower[place].min(), self.space.upper[place].max())
         if np.allclose(bounds, (0, 1), atol=0.02):
@@ -243,7 +265,7 @@ class PDESolver(Solver):
         level, unknowns = self.levels[HIGH], self._model.unknowns
         domain = level.domain
         local = np.arange(domain.owned_cells, dtype=np.int32)
-        numbers, size = domain.cell_numbers[local], len(domain.data.cells)
+        numbers, size = domain.cell_numbers[local], domain.summary.cell_count
         cells = {
             name: domain.gather(expression.eval(domain.mesh, local)[:, 0], numbers, size)
             for name, expression in self._drawn.items()
@@ -263,7 +285,7 @@ class PDESolver(Solver):
             and not ufl.algorithms.extract_arguments(expression),
             f"{what} must be an expression without a test function, not {describe(expression)}.",
         )
-        return compile_expression(expression, level.domain.data.reference.corners.mean(axis=0))
+        return compile_expression(expression, level.domain.summary.reference.corners.mean(axis=0))
 
     def _moved_mesh(self) -> Mesh:
         return self.levels[HIGH].domain.data.moved(self.levels[HIGH].points)

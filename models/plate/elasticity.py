@@ -5,7 +5,7 @@ tensions are symmetric about the axes. Shear is antisymmetric: it has other supp
 next quadrant its stress changes sign. No stress depends on the modulus or on Poisson's ratio.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 from importlib.resources import files
 
 from mpi4py import MPI  # isort: skip  (DOLFINx finds libmpi only after this)
@@ -14,13 +14,15 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from pdeopt.core.arrays import Array, Matrix, Vector
+from pdeopt.core.arrays import Array, Indices, Matrix, Vector
 from pdeopt.fem.design.moving_mesh import Modes, MovingMesh
+from pdeopt.fem.distribution.root import from_root, on_root
 from pdeopt.fem.domain import Domain
 from pdeopt.fem.forms.assembly import assemble, owned, total
 from pdeopt.fem.forms.jit import compile_expression, compile_form
 from pdeopt.fem.solvers.operators import Operator
 from pdeopt.meshes import Geo
+from pdeopt.meshes.mesh import Mesh
 from pdeopt.models.hooke import stress
 from pdeopt.models.plate.hole import harmonics
 
@@ -37,20 +39,17 @@ class QuarterPlate:
 
     def __init__(self, cells: tuple[int, int], comm: MPI.Comm) -> None:
         text = files("pdeopt.meshes").joinpath("plate.geo").read_text()
-        self.domain = domain = Domain(Geo(text, {"around": cells[0], "outward": cells[1]}), comm)
-        self._modes = _radial_modes(domain.data.points)
-        self.shape = MovingMesh(domain, Modes(self._modes))
-        angles = np.arctan2(*domain.data.points.T[::-1])
-        rim = domain.data.vertices("hole")
-        self._rim = rim[np.argsort(angles[rim])]
-        self.angles = angles[self._rim]
+        maker = Geo(text, {"around": cells[0], "outward": cells[1]})
+        self.domain = domain = Domain(maker, comm, replicated=False)
+        self.shape = MovingMesh(domain, on_root(comm, lambda: Modes(_radial_modes(domain.origins))))
+        self._rim, rim_points = domain.ask(_rim)
+        self.angles = np.arctan2(*rim_points.T[::-1])
+        self._rim_modes = _radial_modes(rim_points)
 
         space = self.shape.space
         self._numbers = domain.dof_numbers(space)
-        places = np.full(len(angles), -1)
-        places[self._rim] = np.arange(rim.size)
-        places = places[self._numbers[: space.dofmap.index_map.size_local]]
-        self._rim_dofs, self._rim_places = np.flatnonzero(places >= 0), places[places >= 0]
+        own = self._numbers[: space.dofmap.index_map.size_local]
+        _, self._rim_dofs, self._rim_places = np.intersect1d(own, self._rim, return_indices=True)
 
         self._u, self._adjoint, self._work = (fem.Function(space) for _ in range(3))
         dx = ufl.dx(domain.mesh, degree=2)
@@ -70,7 +69,8 @@ class QuarterPlate:
         if self._design != (design.tobytes(), safe):
             self.shape.set(design)
             self._design, self._safe, self._solved = (design.tobytes(), safe), safe, {}
-            self._edges = np.diff(self.shape.points[self._rim], axis=0)
+            rim = from_root(self.domain.comm, lambda: self.shape.points[self._rim])
+            self._edges = np.diff(rim, axis=0)
             self._squares = np.sum(self._edges**2, axis=1)
 
     def rim_stress(self, far: Vector) -> Matrix:
@@ -86,7 +86,7 @@ class QuarterPlate:
 
     def gradient(self, far: Vector, slopes: Matrix) -> Vector:
         """The gradient of sum(slopes * rim_stress(far)) by the design."""
-        share, direct = np.zeros(len(self._modes)), np.zeros_like(self._edges)
+        share, direct = np.zeros(len(self._rim_modes)), np.zeros_like(self._edges)
         weights = (slopes[0] + slopes[1], slopes[0] - slopes[1])
         for shear, (part, weight) in enumerate(zip(_by_symmetry(far), weights, strict=True)):
             if not part.any():
@@ -101,16 +101,19 @@ class QuarterPlate:
             self._operator(shear).solve(self._work, self._adjoint, safe=self._safe)
             self._displace(part)
             share += self.shape.pull_back(assemble(self._sensitivity, self._work))
-        edge_modes = np.diff(self._modes[:, self._rim], axis=1)
+        edge_modes = np.diff(self._rim_modes, axis=1)
         return total(self.domain.comm, share) + np.einsum("ked,ed->k", edge_modes, direct)
 
     def fields(self, far: Vector) -> tuple[Matrix, Array]:
-        """The displacement of each vertex, and the stress tensor at each cell's centre."""
+        """The displacement of each vertex, and the stress tensor at each cell's centre.
+
+        They count on the root.
+        """
         self._displace(far)
         domain = self.domain
         cells = np.arange(domain.owned_cells, dtype=np.int32)
         local = self._centre_stress.eval(domain.mesh, cells)[:, 0]
-        tensors = domain.gather(local, domain.cell_numbers[cells], len(domain.data.cells))
+        tensors = domain.gather(local, domain.cell_numbers[cells], domain.summary.cell_count)
         return domain.values(self._u), tensors
 
     def _unit(self, load: int) -> tuple[Vector, Matrix]:
@@ -118,8 +121,9 @@ class QuarterPlate:
         if load not in self._solved:
             owned(self._work)[:] = self._loads[load]
             self._operator(load == 2).solve(self._work, self._u, safe=self._safe)
-            rows = self._u.x.array.reshape(-1, 2)[self._rim_dofs]
-            rim = self.domain.gather(rows, self._rim_places, self._rim.size)
+            rim = np.zeros((self._rim.size, 2))
+            rim[self._rim_places] = self._u.x.array.reshape(-1, 2)[self._rim_dofs]
+            rim = total(self.domain.comm, rim)
             self._solved[load] = self._u.x.array.copy(), np.diff(rim, axis=0)
         return self._solved[load]
 
@@ -148,8 +152,16 @@ class QuarterPlate:
     def _supported(self, supports: dict[str, int]) -> Operator:
         held = np.zeros((self._numbers.size, 2), dtype=bool)
         for name, component in supports.items():
-            held[:, component] |= np.isin(self._numbers, self.domain.data.vertices(name))
+            vertices = self.domain.ask(partial(Mesh.vertices, name=name))
+            held[:, component] |= np.isin(self._numbers, vertices)
         return Operator(self._stiffness, np.flatnonzero(held))
+
+
+def _rim(mesh: Mesh) -> tuple[Indices, Matrix]:
+    """The vertices round the hole in order, and their coordinates."""
+    rim = mesh.vertices("hole")
+    rim = rim[np.argsort(np.arctan2(*mesh.points[rim].T[::-1]))]
+    return rim, mesh.points[rim]
 
 
 def _by_symmetry(far: Vector) -> tuple[Vector, Vector]:

@@ -99,7 +99,7 @@ class Plate(Model):
     def refined(self, cuts: int) -> Refinement:
         cells = cuts * self.cells[0], cuts * self.cells[1]
         model = replace(self, cells=cells, coarse_cells=None, coarse_cost=None)
-        return Refinement(model, HIGH, _unknowns(cells))
+        return Refinement(model, HIGH, lambda: _unknowns(cells))
 
     def build(self, comm: MPI.Comm) -> Solver:
         from pdeopt.models.plate.solver import PlateSolver

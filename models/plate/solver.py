@@ -13,8 +13,8 @@ import numpy as np
 from pdeopt.core.arrays import Matrix, Vector
 from pdeopt.core.model import HIGH, Constraint, DesignSpace, Outcome, Request, Solver
 from pdeopt.core.panels import Panel, Polygons, Series
-from pdeopt.fem.output import write_fields
 from pdeopt.meshes.msh import write_msh
+from pdeopt.meshes.xdmf import write_xdmf
 from pdeopt.models.plate.elasticity import QuarterPlate
 from pdeopt.models.plate.hole import START, hole_area, radius
 from pdeopt.uncertainty.distributions import is_random, value_at
@@ -83,15 +83,17 @@ class PlateSolver(Solver):
 
     def panels(self, design: Vector) -> list[Panel]:
         level, far = self._at_median_load(design)
+        stresses = [level.fields(far * (1, 1, mirror.prod()))[1] for mirror in _MIRRORS]
+        rim = level.rim_stress(far)
+        if level.domain.comm.rank:
+            return []
         mesh = level.domain.data
         points, corners, values = [], [], []
-        for number, mirror in enumerate(_MIRRORS):
-            tensors = level.fields(far * (1, 1, mirror.prod()))[1]
+        for number, (mirror, tensors) in enumerate(zip(_MIRRORS, stresses, strict=True)):
             points.append(level.shape.points * mirror)
             corners.append(mesh.polygons + number * len(mesh.points))
             values.append(np.linalg.eigvalsh(tensors)[:, -1])
         field = Polygons(np.vstack(points), np.vstack(corners), np.concatenate(values), "stress")
-        rim = level.rim_stress(far)
         angles = np.degrees(level.angles[1:] + level.angles[:-1]) / 2
         round_rim = Series(np.r_[angles, 180 - angles[::-1]], np.r_[rim[0], rim[1, ::-1]])
         return [
@@ -103,16 +105,17 @@ class PlateSolver(Solver):
     def save(self, design: Vector, folder: Path) -> None:
         level, far = self._at_median_load(design)
         displacement, tensors = level.fields(far)
+        if level.domain.comm.rank:
+            return
         points = level.shape.points
-        write_fields(
+        mesh = level.domain.data.moved(points)
+        write_xdmf(
             folder / "fields.xdmf",
-            level.domain,
+            mesh,
             {"stress": tensors, "principal_stress": np.linalg.eigvalsh(tensors)[:, -1]},
             {"design": points - level.domain.data.points, "displacement": displacement},
-            points,
         )
-        if level.domain.comm.rank == 0:
-            write_msh(folder / "shape.msh", level.domain.data.moved(points))
+        write_msh(folder / "shape.msh", mesh)
 
     def _load(self, normals: Vector) -> tuple[float, Vector]:
         """The size of the load, and the far stress (xx, yy, xy) at unit size."""

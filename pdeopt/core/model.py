@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -280,11 +281,14 @@ class Footprint:
 
 @dataclass(frozen=True)
 class Refinement:
-    """A `model` whose `level` solves the same problem on a finer mesh, with so many `unknowns`."""
+    """A `model` whose `level` solves the same problem on a finer mesh.
+
+    `count_unknowns` tells its size. That may make the mesh, so one rank alone should ask.
+    """
 
     model: Model
     level: int
-    unknowns: int
+    count_unknowns: Callable[[], int]
 
 
 class Solver(ABC):
@@ -507,3 +511,16 @@ class Model(Settings, ABC):
         Returns:
             The solver.
         """
+
+    def build_distributed(self, comm: MPI.Comm) -> Solver:
+        """Make the solver for a run, which may keep whole designs on rank 0. Collective on `comm`.
+
+        By default it is that of `build`; see `Solver.distributed`.
+
+        Args:
+            comm: The ranks that share each solve.
+
+        Returns:
+            The solver.
+        """
+        return self.build(comm)

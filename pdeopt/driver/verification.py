@@ -14,6 +14,7 @@ from pdeopt.driver.case import Case
 from pdeopt.driver.case_file import Origin
 from pdeopt.driver.judging import estimates_of, fresh_values, judging_samples, verdict
 from pdeopt.driver.runner import open_case, shared_folder
+from pdeopt.fem.distribution.root import from_root, on_root
 from pdeopt.parallel.leader import lead, world
 from pdeopt.parallel.pool import Pool
 from pdeopt.results import folder as names
@@ -57,7 +58,7 @@ def verify(
         case, _ = open_case(Origin(folder / result.source, tuple(result.overrides)))
         parts: dict[str, Mask | None] = {"design": None}
         if result.summary.get("part"):
-            parts["part"] = together(comm, lambda: _part_in(folder))
+            parts["part"] = on_root(comm, lambda: _part_in(folder))
 
         def solve(model: Model, level: int, count: int | None, mesh: str) -> _Solved:
             def task(pool: Pool) -> _Solved:
@@ -68,13 +69,14 @@ def verify(
 
         def refined(cuts: int, count: int | None, how: str) -> tuple[_Solved, int]:
             finer = together(comm, lambda: case.model.refined(cuts))
-            mesh = f"the mesh refined {how}, with about {finer.unknowns:,} unknowns"
-            return solve(finer.model, finer.level, count, mesh), finer.unknowns
+            unknowns = from_root(comm, finer.count_unknowns)
+            mesh = f"the mesh refined {how}, with about {unknowns:,} unknowns"
+            return solve(finer.model, finer.level, count, mesh), unknowns
 
         count = samples or result.objective.samples
         once, unknowns = refined(2, count, "once")
         own, twice = solve(case.model, HIGH, count, "the run's own mesh"), None
-        own_unknowns = together(comm, lambda: case.model.footprint().unknowns)
+        own_unknowns = from_root(comm, lambda: case.model.footprint().unknowns)
         if unknowns**2 <= _MOST_UNKNOWNS * own_unknowns:
             try:
                 twice = refined(4, None, "twice, for one sample")[0]

@@ -1,9 +1,12 @@
 """dx, ds and dS: from the names of a mesh's parts to the cells and facets to integrate over."""
 
-from collections.abc import Callable, Hashable, Iterable
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from numbers import Integral, Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import basix
 import dolfinx
@@ -12,8 +15,12 @@ import ufl
 from dolfinx import fem
 
 from pdeopt.core.arrays import Indices, Mask, Matrix
+from pdeopt.fem.distribution.root import for_each_rank
 from pdeopt.meshes.mesh import Mesh
 from pdeopt.system.errors import InputError, require
+
+if TYPE_CHECKING:
+    from pdeopt.fem.domain import Domain
 
 SYMBOLS = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
 Side = str | tuple[float, ...]
@@ -50,20 +57,11 @@ class Measures:
     FFCx 0.11 mixes up values between the rules of one kernel.
 
     Args:
-        mesh: This rank's part of the mesh.
-        data: The whole mesh.
-        cell_numbers: The number in `data` of each local cell.
-        facets: Finds the local facets of a boundary's name.
+        domain: The mesh.
     """
 
-    def __init__(
-        self,
-        mesh: dolfinx.mesh.Mesh,
-        data: Mesh,
-        cell_numbers: Indices,
-        facets: Callable[[str], Indices],
-    ) -> None:
-        self.mesh, self._data, self._cell_numbers, self._facets = mesh, data, cell_numbers, facets
+    def __init__(self, domain: Domain) -> None:
+        self._domain, self.mesh, self._cell_numbers = domain, domain.mesh, domain.cell_numbers
         self._entities: dict[Subdomain, Indices] = {}
         self._keys: list[tuple[Subdomain, Hashable]] = []
         # DOLFINx wants one and the same list in all integrals of a kind.
@@ -113,18 +111,7 @@ class Measures:
     def require_extent(self, subdomain: Subdomain) -> None:
         """Refuse a boundary whose facets are all of the other kind, as its integrals would be 0."""
         for name in subdomain.names:
-            require(
-                name not in self._data.marks
-                or name.isdigit()
-                or name in {**self._data.regions, **self._data.boundaries},
-                f"{name!r} has no extent to integrate over. For a point, write at(..., {name!r}).",
-            )
-            parts = self._data.region if subdomain.kind == "cell" else self._data.boundary
-            require(
-                len(parts(name)),
-                f"{name!r} holds no {'cell' if subdomain.kind == 'cell' else 'facet'}'s centre, so"
-                f" an integral over {SYMBOLS[subdomain.kind]}({name!r}) would be 0.",
-            )
+            self._domain.ask(partial(_require_extent, name=name, kind=subdomain.kind))
             if subdomain.kind != "cell" and not self.count(Subdomain(subdomain.kind, (name,))):
                 raise InputError(
                     f"{name!r} lies inside the mesh, where ds is 0. Use dS."
@@ -138,7 +125,7 @@ class Measures:
 
     def has_both_kinds(self, name: str) -> bool:
         """Whether a boundary has facets on the outline and also inside."""
-        topology, facets = self.mesh.topology, self._facets(name)
+        topology, facets = self.mesh.topology, self._domain.facets(name)
         facets = facets[facets < topology.index_map(topology.dim - 1).size_local]
         outer = self.count(Subdomain("exterior_facet", (name,)))
         return 0 < outer < self.mesh.comm.allreduce(facets.size)
@@ -154,8 +141,8 @@ class Measures:
         )
 
     def _natural_side(self, pairs: Indices) -> Side | None:
-        axes = [tuple(axis.tolist()) for axis in np.eye(self._data.dimension)]
-        sides: list[Side] = [*sorted(self._data.regions), *axes]
+        axes = [tuple(axis.tolist()) for axis in np.eye(self.mesh.geometry.dim)]
+        sides: list[Side] = [*self._domain.ask(lambda data: sorted(data.regions)), *axes]
         return next((side for side in sides if self._reversed(pairs, side) is not None), None)
 
     def _find(self, subdomain: Subdomain) -> Indices:
@@ -166,14 +153,15 @@ class Measures:
                 return np.flatnonzero(numbers == subdomain.cell)
             if not subdomain.names:
                 return np.arange(numbers.size)
-            wanted = np.concatenate([self._data.region(name) for name in subdomain.names])
-            return np.flatnonzero(np.isin(numbers, wanted))
+            cells = np.unique(np.concatenate([*map(self._domain.cells, subdomain.names)]))
+            return cells[cells < numbers.size]
         topology.create_connectivity(topology.dim - 1, topology.dim)
         topology.create_connectivity(topology.dim, topology.dim - 1)
         outer = dolfinx.mesh.exterior_facet_indices(topology)
         facets = np.arange(topology.index_map(topology.dim - 1).size_local, dtype=np.int32)
         if subdomain.names:
-            facets = np.intersect1d(facets, np.concatenate([*map(self._facets, subdomain.names)]))
+            named = np.concatenate([*map(self._domain.facets, subdomain.names)])
+            facets = np.intersect1d(facets, named)
         facets = facets[np.isin(facets, outer) == (subdomain.kind == "exterior_facet")]
         if subdomain.kind == "exterior_facet":
             found = fem.compute_integration_domains(
@@ -200,24 +188,38 @@ class Measures:
     def _reversed(self, pairs: Indices, side: Side) -> Mask | None:
         """Which pairs have their second cell on that side; None if some facet has no such side."""
         if isinstance(side, str):
-            inside = np.isin(self._cell_numbers[pairs[:, ::2]], self._data.region(side))
+            inside = np.isin(pairs[:, ::2], self._domain.cells(side))
             second, clear = inside[:, 1], inside[:, 0] != inside[:, 1]
         else:
-            cosines = self._normals(pairs) @ (np.array(side) / np.linalg.norm(side))
+            facets = np.column_stack([self._cell_numbers[pairs[:, ::2]], pairs[:, 1]])
+            normals = for_each_rank(self.mesh.comm, self._normals, facets)
+            cosines = normals @ (np.array(side) / np.linalg.norm(side))
             second, clear = cosines < 0, np.abs(cosines) > _LEAST_COSINE
         return second if self.mesh.comm.allreduce(int(not clear.all())) == 0 else None
 
-    def _normals(self, pairs: Indices) -> Matrix:
-        """The unit normals that leave the first cell of each pair, from the facets' corners."""
-        data, (first, second) = self._data, self._cell_numbers[pairs[:, ::2]].T
+    def _normals(self, facets: Indices) -> Matrix:
+        """The unit normals from one cell to another, through a facet of the first. On the root."""
+        data, (first, second, local) = self._domain.data, facets.T
         corners = np.array(basix.topology(self.mesh.basix_cell())[data.dimension - 1])
-        vertices = np.take_along_axis(data.cells[first], corners[pairs[:, 1]], axis=1)
+        vertices = np.take_along_axis(data.cells[first], corners[local], axis=1)
         normals = data.centres[second] - data.centres[first]
         if data.dimension > 1:
             edges = data.points[vertices[:, 1 : data.dimension]] - data.points[vertices[:, :1]]
             across = np.linalg.svd(edges)[2][:, -1]
             normals = across * np.sum(across * normals, axis=1, keepdims=True)
         return normals / np.linalg.norm(normals, axis=1, keepdims=True)
+
+
+def _require_extent(data: Mesh, name: str, kind: str) -> None:
+    require(
+        name not in data.marks or name.isdigit() or name in {**data.regions, **data.boundaries},
+        f"{name!r} has no extent to integrate over. For a point, write at(..., {name!r}).",
+    )
+    require(
+        len(data.region(name) if kind == "cell" else data.boundary(name)),
+        f"{name!r} holds no {'cell' if kind == 'cell' else 'facet'}'s centre, so an integral over"
+        f" {SYMBOLS[kind]}({name!r}) would be 0.",
+    )
 
 
 class _Table(list[tuple[int, Indices]]):

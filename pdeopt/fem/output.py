@@ -33,7 +33,7 @@ def write_fields(
 
 
 def node_values(domain: Domain, function: dolfinx.fem.Function) -> Array:
-    """A function of any space at `domain.data.nodes`, on every rank. Collective."""
+    """A function of any space at `domain.data.nodes`, as `domain.values` gives it. Collective."""
     return _sampled(domain, function, domain.node_space(function.ufl_shape))
 
 

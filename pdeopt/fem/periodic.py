@@ -47,7 +47,7 @@ def _matches(
     require(part.element.interpolation_ident, f"{what} need a Lagrange element.")
     (numbers, points), (others, far) = (_nodes(space, part, domain, n) for n in (first, second))
     require(len(points), f"{what}: the element has no unknowns there.")
-    tolerance = _MATCH * np.ptp(domain.data.points, axis=0).max() + domain.data.resolution
+    tolerance = _MATCH * np.ptp(domain.summary.box, axis=0).max() + domain.summary.resolution
     shift = far.mean(axis=0) - points.mean(axis=0) if len(far) else 0.0
     gaps, nearest = KDTree(far).query(points + shift) if len(far) else (np.inf, [])
     require(np.abs(shift).max() > tolerance, f"{what} lie in the same place.")
@@ -64,7 +64,7 @@ def _nodes(
     space: fem.FunctionSpace, part: fem.FunctionSpace, domain: Domain, name: Name
 ) -> tuple[Indices, Matrix]:
     """The global numbers (nodes, components) and the coordinates of a boundary's nodes."""
-    layout, dimension = space.dofmap.index_map, domain.data.dimension
+    layout, dimension = space.dofmap.index_map, domain.summary.dimension
     own = part if part is space else part.collapse()[0]
     nodes = fem.locate_dofs_topological(own, dimension - 1, domain.facets(name))
     dofs = np.zeros((own.dofmap.index_map.size_local + own.dofmap.index_map.num_ghosts, 1), int)

@@ -73,9 +73,9 @@ def lead(
     use_one_thread()
     comm = world()
     node_ranks = max(comm.allgather(measure_crowding(comm)))
-    size = comm.bcast(
-        together(comm, lambda: _group_size(model, ranks_per_solve, batch, comm.size, node_ranks))
-    )
+    # Rank 0 alone asks for the model's size and costs, which may read its mesh.
+    choose = partial(_group_size, model, ranks_per_solve, batch, comm.size, node_ranks)
+    size = comm.bcast(together(comm, lambda: None if comm.rank else choose()))
 
     def give_up(failure: Failure) -> NoReturn:
         with suppress(OSError):
@@ -89,14 +89,15 @@ def lead(
     why = "by its size and the batch" if ranks_per_solve is None else "as asked"
     split = counted(comm.size // size, "group"), counted(size, "rank")
     log.info("building the model on %s of %s, %s", *split, why)
-    solver = together(comm, lambda: timed("building the model")(model.build)(solver_comm))
-    log.info("the model is built; its levels cost %s", ", ".join(f"{c:.3g}" for c in model.costs))
+    build = timed("building the model")(model.build_distributed)
+    solver = together(comm, lambda: build(solver_comm))
+    costs = together(comm, lambda: () if comm.rank else model.costs)
+    log.info("the model is built; its levels cost %s", ", ".join(f"{c:.3g}" for c in costs))
     model_is_built()
     if comm.size == 1:
         return task(Pool(model, Group(solver, group_comm, 0, give_up)))
     groups = comm.size // size
-    lanes = 0 if comm.rank else len(model.costs) * groups
-    counters = Counters.open(comm, lanes) if groups > 1 else None
+    counters = Counters.open(comm, len(costs) * groups) if groups > 1 else None
     if counters is not None and counters.need_host:
         log.info("on this network, groups can claim samples only while rank 0 calls MPI")
     group = Group(solver, group_comm, comm.rank, give_up)

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
 
 from pdeopt.core.arrays import Indices, Matrix, Vector
 from pdeopt.meshes.mesh import Mesh
-from pdeopt.system.errors import InputError, require
+from pdeopt.system.errors import InputError
 from pdeopt.system.resources import require_memory
 from pdeopt.uncertainty.correlation import Correlation, CorrelationProduct
 from pdeopt.uncertainty.lanczos import basis_size, leading_eigenpairs
@@ -51,11 +51,12 @@ class GridModes:
 
     `places` are the terms' flat positions among all such products. Nothing of the size
     (cells, terms) is stored, and a realization costs a small matrix product for each axis.
+    A subset has no `mesh`. Its factors span the box round its `cells`, which are numbered in that.
     """
 
     factors: tuple[Matrix, ...]
     places: Indices
-    mesh: Mesh
+    mesh: Mesh | None
     cells: Indices | None = None
 
     def combine(self, weights: Vector) -> Vector:
@@ -69,12 +70,19 @@ class GridModes:
         return np.column_stack([self.combine(unit) for unit in np.eye(len(self.places))])
 
     def subset(self, cells: Indices) -> Modes:
-        return replace(self, cells=cells if self.cells is None else self.cells[cells])
+        shape = [len(factor) for factor in self.factors]
+        indices = np.unravel_index(cells if self.cells is None else self.cells[cells], shape)
+        box = [slice(i.min(), i.max() + 1) if i.size else slice(0, 1) for i in indices]
+        factors = tuple(factor[side] for factor, side in zip(self.factors, box, strict=True))
+        within = tuple(i - side.start for i, side in zip(indices, box, strict=True))
+        numbers = np.ravel_multi_index(within, [len(factor) for factor in factors])
+        return GridModes(factors, self.places, None, np.asarray(numbers))
 
     def coarsened(self, coarse: Mesh) -> Modes:
         from pdeopt.meshes.transfers.overlap import axis_overlap
 
-        require(self.cells is None, _SUBSET_FIRST)
+        if self.mesh is None:
+            raise InputError(_SUBSET_FIRST)
         if not (coarse.grid and self.mesh.grid and _same_box(coarse, self.mesh)):
             return CellModes(self.matrix(), self.mesh).coarsened(coarse)
         factors = (

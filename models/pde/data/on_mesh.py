@@ -4,6 +4,8 @@ import inspect
 import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -24,13 +26,33 @@ History = Callable[[float], Matrix]
 """The values (points, components) at a time."""
 
 
+@dataclass(frozen=True, eq=False)
+class _Frames:
+    """The history through `values` (times, points, components), which can go to another rank."""
+
+    times: Vector | None
+    values: Array
+    outside: Any
+
+    def __call__(self, time: float) -> Matrix:
+        times, frames = self.times, self.values
+        if times is None or times.size == 1:
+            return frames[0]
+        slack = 1e-9 * np.ptp(times)
+        if isinstance(self.outside, float) and not times[0] - slack <= time <= times[-1] + slack:
+            return np.full_like(frames[0], self.outside)
+        after = min(max(int(np.searchsorted(times, time)), 1), times.size - 1)
+        share = min(max((time - times[after - 1]) / (times[after] - times[after - 1]), 0), 1)
+        return (1 - share) * frames[after - 1] + share * frames[after]
+
+
 class SampledData:
     """Data that are read for the `fine` mesh, and checked to cover it.
 
     Args:
         data: The declaration.
         what: What messages call it.
-        fine: The finest mesh.
+        fine: The finest mesh. Data that are a function do not use it.
         covered: The vertices of the part that the data must cover; by default all.
         span: The times that they must cover, if the model has any.
 
@@ -53,6 +75,7 @@ class SampledData:
         self._data, self._fine = data, fine
         self._what = what + (f" ({data.source})" if data.path else "")
         self._source: Source | None = None
+        self._restrictions: dict[Mesh, Any] = {}
         self.times, self.on_vertices, cellwise = None, False, False
         with self._named():
             if callable(data.source):
@@ -89,7 +112,9 @@ class SampledData:
             return self._of_function(mesh.centres[numbers])
         if mesh is fine:
             return self._history(self._in_cells(source, numbers))
-        rows = Transfer.between(fine, mesh).matrix[numbers]
+        if mesh not in self._restrictions:  # each rank's cells are asked for in turn
+            self._restrictions[mesh] = Transfer.between(fine, mesh).matrix
+        rows = self._restrictions[mesh][numbers]
         needed = np.unique(rows.indices)
         values = self._in_cells(source, needed)
         means = rows[:, needed] @ values.reshape(len(needed), values.shape[1] * values.shape[2])
@@ -127,19 +152,7 @@ class SampledData:
         return np.concatenate(parts, axis=1)
 
     def _history(self, values: Array) -> History:
-        times, frames, outside = self.times, values.swapaxes(0, 1).copy(), self._data.outside
-        if times is None or times.size == 1:
-            return lambda time: frames[0]
-        slack = 1e-9 * np.ptp(times)
-
-        def at(time: float) -> Matrix:
-            if isinstance(outside, float) and not times[0] - slack <= time <= times[-1] + slack:
-                return np.full_like(frames[0], outside)
-            after = min(max(int(np.searchsorted(times, time)), 1), times.size - 1)
-            share = min(max((time - times[after - 1]) / (times[after] - times[after - 1]), 0), 1)
-            return (1 - share) * frames[after - 1] + share * frames[after]
-
-        return at
+        return _Frames(self.times, values.swapaxes(0, 1).copy(), self._data.outside)
 
     def _of_function(self, points: Matrix) -> History:
         def at(time: float) -> Matrix:

@@ -65,18 +65,18 @@ class Control:
     def __init__(self, inner: DesignMap, times: Vector, rate: bool = False) -> None:
         self._inner, self._times, self._rate = inner, times, rate
         self.space, self.symbol = inner.space, inner.symbol  # type: ignore[attr-defined]
-        self._values = np.zeros((times.size, 0))
+        self._values, self._given = np.zeros((times.size, 0)), False
         self.follow(0.0)
 
     def set(self, values: Vector) -> None:
-        self._values = values.reshape(self._times.size, -1)
+        self._values, self._given = values.reshape(self._times.size, -1), True
         self.follow(self._time)
 
     def follow(self, time: float) -> None:
         first, self._weights = self._line_at(time)
         last, size = first + self._weights.size, self._values.shape[1]
         self._time, self.active = time, slice(first * size, last * size)
-        if size:
+        if self._given:
             self._inner.set((self._weights[:, None] * self._values[first:last]).sum(axis=0))
 
     def derivative(self, functional: Any) -> Any:

@@ -15,10 +15,10 @@ class DesignMap(Protocol):
     space: fem.FunctionSpace
 
     def set(self, values: Vector) -> None:
-        """Take the values of a part of the design."""
+        """Take this rank's variables of a part of the design. Collective."""
 
     def derivative(self, functional: ufl.Form) -> ufl.Form:
         """The derivative by this map, as a linear form on `space`; it may be empty."""
 
     def pull_back(self, sensitivity: Vector) -> Vector:
-        """This rank's share of the gradient, from the owned part of a vector on `space`."""
+        """The gradient by those, from the owned part of a vector on `space`. Collective."""

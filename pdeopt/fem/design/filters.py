@@ -1,10 +1,16 @@
 """The cone filter, as a sparse matrix."""
 
+from typing import Any
+
 import numpy as np
-from scipy import sparse
+from mpi4py import MPI
+from scipy import ndimage, sparse
 from scipy.spatial import KDTree
 
 from pdeopt.core.arrays import Indices, Matrix, Vector
+from pdeopt.core.model import DesignSpace
+from pdeopt.fem.distribution.root import for_each_rank, on_root
+from pdeopt.fem.distribution.rows import Rows
 from pdeopt.system.errors import require
 
 _ROWS_A_SEARCH = 8192
@@ -33,3 +39,35 @@ def cone_filter(
         block.data /= np.repeat(block.sum(axis=1), np.diff(block.indptr))
         blocks.append(block)
     return sparse.csr_array(sparse.vstack(blocks, format="csr"))
+
+
+def cone_rows(comm: MPI.Comm, space: DesignSpace, radius: float, rows: Indices) -> Rows:
+    """Each rank's rows of the filter, which it makes from the points near them. Collective.
+
+    Args:
+        comm: The ranks.
+        space: The variables of a field with their points and volumes, on the root.
+        radius: The cone's.
+        rows: The numbers of this rank's rows.
+    """
+    whole: Any = space
+    if comm.size == 1:
+        return Rows.of(cone_filter(whole.points, whole.weights, radius, rows))
+    bins = on_root(comm, lambda: _bins(whole.points, radius))
+
+    def near(own: Indices) -> tuple[Indices, Matrix, Vector]:
+        marked = np.zeros(bins[1], dtype=bool)
+        marked.flat[bins[0][own]] = True
+        numbers = np.flatnonzero(ndimage.maximum_filter(marked, 3).ravel()[bins[0]])
+        return numbers, whole.points[numbers], whole.weights[numbers]
+
+    numbers, points, volumes = for_each_rank(comm, near, rows)
+    return Rows.of(cone_filter(points, volumes, radius, np.searchsorted(numbers, rows)), numbers)
+
+
+def _bins(points: Matrix, radius: float) -> tuple[Indices, tuple[int, ...]]:
+    """Each point's number on a lattice of boxes that are a radius wide or more, and its shape."""
+    low, sides = points.min(axis=0), np.ptp(points, axis=0)
+    width = max(radius, sides.max() / len(points) ** (1 / points.shape[1]))
+    shape = tuple((sides // width + 1).astype(int).tolist())
+    return np.ravel_multi_index(tuple(((points - low) // width).astype(int).T), shape), shape

@@ -13,6 +13,7 @@ from scipy import sparse
 from pdeopt.core.arrays import Matrix, Vector
 from pdeopt.core.model import DesignSpace
 from pdeopt.fem.design.extension import Supports, extensions, inverse
+from pdeopt.fem.distribution.root import on_root
 from pdeopt.fem.domain import Domain
 from pdeopt.meshes.mesh import Mesh, Name
 from pdeopt.meshes.meshing.refill import Refill
@@ -97,22 +98,26 @@ class RefilledDomain(Domain):
 
     Args:
         old: The domain as it was given, of triangles or tetrahedra.
-        moved: Where its nodes lie at the anchor.
-        refill: The new mesh.
-        anchor: The shape's variables, at which the new mesh lies as it was made.
+        moved: Where its nodes lie at the anchor, on the root.
+        refill: The new mesh, on the root.
+        anchor: The shape's variables, at which the new mesh lies as it was made, on the root.
         ghosts: As for `Domain`.
     """
 
     def __init__(
         self, old: Domain, moved: Matrix, refill: Refill, anchor: Vector, ghosts: bool
     ) -> None:
-        marks = dict(refill.mesh.marks)
-        for name, place in old.places.items():
-            if callable(place) and len(refill.mesh.regions[name]):
-                inside = holds(name, place, refill.origins[: len(refill.mesh.points)])
-                marks[name] = np.union1d(marks[name], np.flatnonzero(inside))
-        super().__init__(refill.mesh.unchecked(marks=marks), old.comm, ghosts)
-        self.places, self.origins, self.anchor = old.places, refill.origins, anchor
+        def marked() -> Mesh:
+            marks = dict(refill.mesh.marks)
+            for name, place in old.places.items():
+                if callable(place) and len(refill.mesh.regions[name]):
+                    inside = holds(name, place, refill.origins[: len(refill.mesh.points)])
+                    marks[name] = np.union1d(marks[name], np.flatnonzero(inside))
+            return refill.mesh.unchecked(marks=marks)
+
+        super().__init__(on_root(old.comm, marked), old.comm, ghosts, replicated=False)
+        self.places, self.anchor = old.places, anchor
+        self.origins = on_root(old.comm, lambda: refill.origins)
         self.finest = False  # its points were checked on the old mesh
         self._old, self._moved = old.data, moved
 

@@ -6,13 +6,14 @@ coordinates. A map is linear in its part, so it only has to know its transpose.
 
 from collections.abc import Sequence
 
+import numpy as np
 import ufl
 from dolfinx import fem
-from scipy import sparse
 
 from pdeopt.core.arrays import Vector
 from pdeopt.fem.design.controls import Control
 from pdeopt.fem.design.design_map import DesignMap
+from pdeopt.fem.distribution.rows import DistributedMatrix
 from pdeopt.fem.domain import Domain
 from pdeopt.fem.forms.assembly import Assembler, assemble
 from pdeopt.fem.forms.formulas import derivative, map_terms, partial
@@ -43,29 +44,29 @@ class ConstantMap:
 
 
 class FieldMap:
-    """A cellwise or nodal function. Set `matrix` to its rows `numbers` of the map from the part."""
+    """A cellwise or nodal function. `connect` takes the rows `numbers` of the part's map."""
 
     def __init__(self, domain: Domain, on: str) -> None:
         self.space = fem.functionspace(domain.mesh, ("DG", 0) if on == "cells" else ("Lagrange", 1))
         self.symbol = Function(self.space)
         self.numbers = domain.dof_numbers(self.space)
 
-    def connect(self, matrix: sparse.csr_array) -> None:
+    def connect(self, matrix: DistributedMatrix) -> None:
         self._matrix = matrix
-        self._transpose = matrix[: self.space.dofmap.index_map.size_local].T
 
     def set(self, values: Vector) -> None:
-        self.symbol.x.array[:] = self._matrix @ values
+        self.symbol.x.array[:] = self._matrix.apply(values)
 
     def derivative(self, functional: ufl.Form) -> ufl.Form:
         return derivative(functional, self.symbol)
 
     def pull_back(self, sensitivity: Vector) -> Vector:
-        return self._transpose @ sensitivity
+        ghosts = self.numbers.size - sensitivity.size
+        return self._matrix.pull_back(np.pad(sensitivity, (0, ghosts)) if ghosts else sensitivity)
 
 
 DesignMaps = Sequence[tuple[slice, DesignMap]]
-"""Each map, with the place of its part in the design."""
+"""Each map, with the place of its part among this rank's variables."""
 
 
 class Sensitivity:

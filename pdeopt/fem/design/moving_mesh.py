@@ -11,6 +11,8 @@ from ufl.algorithms import extract_type
 from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
 
 from pdeopt.core.arrays import Array, Matrix, Vector
+from pdeopt.fem.distribution.layout import Layout
+from pdeopt.fem.distribution.root import on_root
 from pdeopt.fem.domain import Domain
 from pdeopt.system.errors import SolveError, require
 
@@ -60,20 +62,38 @@ class Modes:
 
 
 class MovingMesh:
-    """The nodes of a domain lie at their first places plus the displacement of a `motion`."""
+    """The nodes of a domain lie at their first places plus the displacement of a motion.
+
+    All calls but `points_at` are collective.
+
+    Args:
+        domain: The mesh.
+        motion: How its nodes move, on the root.
+
+    Attributes:
+        points: Where all nodes now lie, on the root.
+    """
 
     def __init__(self, domain: Domain, motion: Motion) -> None:
-        self.domain, self.motion = domain, motion
-        domain.moves, self.points = True, domain.data.nodes
-        self.space = domain.node_space((domain.data.dimension,))
-        self._owned = domain.dof_numbers(self.space)[: self.space.dofmap.index_map.size_local]
-        self._signs = np.sign(domain.data.jacobians())
+        self.domain, self.motion, comm, summary = domain, motion, domain.comm, domain.summary
+        domain.moves, self.points = True, on_root(comm, lambda: domain.data.nodes)
+        self.space = domain.node_space((summary.dimension,))
+        owned = domain.dof_numbers(self.space)[: self.space.dofmap.index_map.size_local]
+        self._owned = Layout(comm, owned, summary.node_count)
+        self._local = Layout(comm, domain.vertex_numbers, summary.node_count)
+        self._signs = on_root(comm, lambda: np.sign(domain.data.jacobians()))
 
     def points_at(self, parameters: Vector) -> Matrix:
+        """Where all nodes would lie. For the root alone."""
         return self.domain.data.nodes + self.motion.displacement(parameters)
 
     def set(self, parameters: Vector) -> None:
         """Move the mesh, or raise `SolveError` on all ranks if that would invert a cell."""
+        self.points = on_root(self.domain.comm, lambda: self._checked_points(parameters))
+        geometry = self.domain.mesh.geometry
+        geometry.x[:, : geometry.dim] = self._local.scatter(self.points)
+
+    def _checked_points(self, parameters: Vector) -> Matrix:
         data, points = self.domain.data, self.points_at(parameters)
         inverted = np.flatnonzero((self._signs * data.jacobians(points) <= 0).any(axis=1))
         if inverted.size:
@@ -82,8 +102,7 @@ class MovingMesh:
                 f" out, such as the one that began at {data.place(inverted[0])}. Narrow the bounds"
                 " of the shape, or spread its movement over more cells."
             )
-        self.points = points
-        self.domain.mesh.geometry.x[:, : data.dimension] = points[self.domain.vertex_numbers]
+        return points
 
     def derivative(self, functional: ufl.Form) -> ufl.Form:
         """The derivative by the coordinates, as a linear form on `space`."""
@@ -95,9 +114,9 @@ class MovingMesh:
 
     def _by_jacobian(self, size: Any) -> Any:
         """A length of a straight simplex in terms of its Jacobian, which UFL can differentiate."""
-        data, mesh = self.domain.data, self.domain.mesh
+        data, mesh = self.domain.summary, self.domain.mesh
         require(
-            isinstance(size, _CELL_LENGTHS) and data.reference.simplex and not data.curving,
+            isinstance(size, _CELL_LENGTHS) and data.reference.simplex and data.order == 1,
             f"ufl.{type(size).__name__} moves with the shape, but has no derivative on this mesh."
             " Take the argument h instead: the diameter of the unmoved cell.",
         )
@@ -113,7 +132,6 @@ class MovingMesh:
         )
 
     def pull_back(self, sensitivity: Vector) -> Vector:
-        """This rank's share of the gradient, from the owned part of a vector on `space`."""
-        forces = np.zeros_like(self.points)
-        forces[self._owned] = sensitivity.reshape(-1, forces.shape[1])
-        return self.motion.pull_back(forces)
+        """The gradient on the root and 0 elsewhere, from the owned part of a vector on `space`."""
+        forces = self._owned.gather(sensitivity.reshape(-1, self.domain.summary.dimension))
+        return np.zeros(1) if self.domain.comm.rank else self.motion.pull_back(forces)

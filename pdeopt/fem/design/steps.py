@@ -1,15 +1,16 @@
-"""The steps from a field's variables to its physical values, on the whole of the finest mesh."""
+"""The steps from a field's variables to its physical values, on a rank's part of the mesh."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
-from scipy import sparse
 
-from pdeopt.core.arrays import Mask, Vector
+from pdeopt.core.arrays import Indices, Mask, Vector
 from pdeopt.core.model import DesignSpace
 from pdeopt.fem.design.density import Schedule, at_stage, project
+from pdeopt.fem.distribution.layout import Layout
+from pdeopt.fem.distribution.root import on_root
 
 _ROUNDING = 1e-9  # of the range: a value so little beyond a bound lies on it
 
@@ -45,54 +46,89 @@ class Linear:
     apply: Callable[[Vector], Vector]
     pull_back: PullBack
 
-    @classmethod
-    def of(cls, matrix: sparse.csr_array) -> "Linear":
-        return cls(matrix.__matmul__, matrix.T.__matmul__)
-
     def __call__(self, values: Vector, stage: int, variant: Variant) -> tuple[Vector, PullBack]:
         return self.apply(values), self.pull_back
 
 
-class _OnShares:
-    """A step that sees the bounds of the free variables as 0 and 1, and keeps the fixed ones."""
+@dataclass(frozen=True)
+class OnRoot:
+    """Runs a step that needs the whole field on the root. Collective.
 
-    def __init__(self, space: DesignSpace) -> None:
-        self._free, self._fixed = space.lower < space.upper, space.lower
-        self._low = space.lower.min(where=self._free, initial=np.inf)
-        self._range = space.upper.max(where=self._free, initial=-np.inf) - self._low
+    Args:
+        step: The step, on the root.
+        layout: The ranks' values.
+    """
 
-    def _shares(self, values: Vector) -> Vector:
-        return (values - self._low) / self._range
+    step: Step
+    layout: Layout
 
-    def _values(self, shares: Vector) -> Vector:
-        values = self._low + self._range * np.clip(shares, 0.0, 1.0)
-        return np.where(self._free, values, self._fixed)
+    def __call__(self, values: Vector, stage: int, variant: Variant) -> tuple[Vector, PullBack]:
+        layout, whole = self.layout, self.layout.gather(values)
+        found = on_root(layout.comm, lambda: self.step(whole, stage, variant))
+
+        def pull_back(gradient: Vector) -> Vector:
+            gathered = layout.gather(gradient)
+            return layout.scatter(on_root(layout.comm, lambda: found[1](gathered)))
+
+        return layout.scatter(on_root(layout.comm, lambda: found[0])), pull_back
 
 
-class Projection(_OnShares):
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    """Sees the bounds of a field's free variables as 0 and 1, and keeps the fixed ones.
+
+    Args:
+        free: Which variables are free.
+        fixed: The values of those that are not.
+        low: The value that counts as 0.
+        width: How much more counts as 1.
+    """
+
+    free: Mask
+    fixed: Vector
+    low: float
+    width: float
+
+    @classmethod
+    def of(cls, space: DesignSpace) -> "Bounds":
+        """Those of a `space` whose bounds are finite."""
+        free = space.lower < space.upper
+        low = space.lower.min(where=free, initial=np.inf)
+        return cls(free, space.lower, low, space.upper.max(where=free, initial=-np.inf) - low)
+
+    def subset(self, numbers: Indices) -> "Bounds":
+        """Those of the variables with these `numbers`."""
+        return replace(self, free=self.free[numbers], fixed=self.fixed[numbers])
+
+    def shares(self, values: Vector) -> Vector:
+        """The `values` on the scale from 0 to 1."""
+        return (values - self.low) / self.width
+
+    def values(self, shares: Vector) -> Vector:
+        """The way back from `shares`, within the bounds."""
+        return np.where(self.free, self.low + self.width * np.clip(shares, 0.0, 1.0), self.fixed)
+
+
+@dataclass(frozen=True)
+class Projection:
     """Pushes values toward their bounds by a smooth step, and gives fixed ones their own value.
 
     Args:
-        space: The field's variables, whose bounds are finite.
+        bounds: Those of the values.
         sharpness: That of the step, in each stage.
         threshold: Where the step of a variant lies, from 0 to 1: one number, or one for each value.
     """
 
-    def __init__(
-        self,
-        space: DesignSpace,
-        sharpness: Schedule,
-        threshold: Callable[[Variant], float | Vector],
-    ) -> None:
-        super().__init__(space)
-        self._sharpness, self._threshold = sharpness, threshold
+    bounds: Bounds
+    sharpness: Schedule
+    threshold: Callable[[Variant], float | Vector]
 
     def __call__(self, values: Vector, stage: int, variant: Variant) -> tuple[Vector, PullBack]:
-        sharpness = at_stage(self._sharpness, stage)
-        shares, slopes = project(self._shares(values), sharpness, self._threshold(variant))
+        bounds, sharpness = self.bounds, at_stage(self.sharpness, stage)
+        shares, slopes = project(bounds.shares(values), sharpness, self.threshold(variant))
         # A filter may overshoot, and a fixed value may lie beyond the others' bounds.
-        slopes = np.where(self._free & (np.abs(shares - 0.5) <= 0.5 + _ROUNDING), slopes, 0.0)
-        return self._values(shares), lambda gradient: slopes * gradient
+        slopes = np.where(bounds.free & (np.abs(shares - 0.5) <= 0.5 + _ROUNDING), slopes, 0.0)
+        return bounds.values(shares), lambda gradient: slopes * gradient
 
 
 class Closing:
@@ -114,20 +150,19 @@ class Closing:
         return values, lambda gradient: first(second(gradient))
 
 
-class Printing(_OnShares):
-    """Takes away what a printer cannot build.
+@dataclass(frozen=True)
+class Printing:
+    """Takes away what a printer cannot build of a whole field.
 
     Args:
-        space: The field's variables, whose bounds are finite.
+        bounds: Those of the values.
         printed: What is built of shares from 0 to 1, some of which are fixed.
     """
 
-    def __init__(
-        self, space: DesignSpace, printed: Callable[[Vector, Mask], tuple[Vector, PullBack]]
-    ) -> None:
-        super().__init__(space)
-        self._printed = printed
+    bounds: Bounds
+    printed: Callable[[Vector, Mask], tuple[Vector, PullBack]]
 
     def __call__(self, values: Vector, stage: int, variant: Variant) -> tuple[Vector, PullBack]:
-        shares, pull_back = self._printed(np.clip(self._shares(values), 0.0, 1.0), ~self._free)
-        return self._values(shares), lambda gradient: self._free * pull_back(self._free * gradient)
+        bounds, free = self.bounds, self.bounds.free
+        shares, pull_back = self.printed(np.clip(bounds.shares(values), 0.0, 1.0), ~free)
+        return bounds.values(shares), lambda gradient: free * pull_back(free * gradient)

@@ -133,7 +133,7 @@ class Formulas:
 
     def _degree_of(self, term: ufl.Integral) -> int:
         """UFL's estimate, capped, plus that of the cell's own measure where it is not constant."""
-        warped = self.domain.moves or self.domain.data.jacobian_degree
+        warped = self.domain.moves or self.domain.summary.jacobian_degree
         own = compute_integrand_scaling_factor(term)[1] if warped else 0
         return min(estimate_total_polynomial_degree(term), self._degree) + own
 
@@ -178,7 +178,7 @@ def _diameters(domain: Domain) -> fem.Function:
     diameters = Function(fem.functionspace(domain.mesh, ("DG", 0)))
     cells = np.arange(domain.cell_numbers.size, dtype=np.int32)
     dofs = diameters.function_space.dofmap.list[:, 0]
-    diameters.x.array[dofs] = domain.mesh.h(domain.data.dimension, cells)
+    diameters.x.array[dofs] = domain.mesh.h(domain.summary.dimension, cells)
     return diameters
 
 

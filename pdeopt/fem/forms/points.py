@@ -1,6 +1,7 @@
 """Finding the cell that holds a point, and the point's place in the reference cell."""
 
 from collections.abc import Iterable
+from functools import reduce
 from numbers import Real
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from pdeopt.core.arrays import Vector
 from pdeopt.fem.domain import Domain
+from pdeopt.meshes.mesh import Mesh
 from pdeopt.meshes.places import point_of
 from pdeopt.system.errors import require
 
@@ -16,8 +18,14 @@ _CANDIDATES = 16
 
 
 def coordinates(domain: Domain, where: Any) -> Vector:
-    """The point that coordinates, a place or the name of a single vertex stand for."""
-    data = domain.data
+    """The point that coordinates, a place or the name of a single vertex stand for.
+
+    Collective.
+    """
+    return domain.ask(lambda data: _coordinates(domain, data, where))
+
+
+def _coordinates(domain: Domain, data: Mesh, where: Any) -> Vector:
     if isinstance(where, str) and not callable(domain.places.get(where, np.any)):
         return domain.carried(point_of(where, domain.places[where], data))
     if isinstance(where, str):
@@ -39,20 +47,23 @@ def locate(domain: Domain, point: Vector) -> tuple[int, Vector]:
     On a coarse mesh, which cuts the corners of a curved body, a point outside takes the nearest
     cell. Collective.
     """
-    geometry, dimension = domain.mesh.geometry, domain.data.dimension
-    nodes = geometry.x[geometry.dofmaps[0][: domain.owned_cells], :dimension] - point
-    sizes = np.ptp(nodes, axis=1).max(axis=1, initial=0.0)
-    gaps = np.maximum(nodes.min(axis=1), -nodes.max(axis=1)).max(axis=1, initial=-np.inf) / sizes
+    geometry, dimension = domain.mesh.geometry, domain.summary.dimension
+    cells, offsets = geometry.dofmaps[0][: domain.owned_cells], geometry.x[:, :dimension] - point
+    sizes, gaps = np.zeros(len(cells)), np.full(len(cells), -np.inf)
+    for axis in offsets.T:  # a node at a time, as all cells' nodes would be many times the mesh
+        low, high = (reduce(end, (axis[n] for n in cells.T)) for end in (np.minimum, np.maximum))
+        sizes, gaps = np.maximum(sizes, high - low), np.maximum(gaps, np.maximum(low, -high))
+    gaps /= sizes
     near = np.union1d(np.argsort(gaps)[:_CANDIDATES], np.flatnonzero(gaps <= _ON_THE_OUTLINE))
     found = []
     for cell in near:
         try:
             place = geometry.cmaps[0].pull_back(
-                np.zeros((1, dimension)), nodes[cell] / sizes[cell]
+                np.zeros((1, dimension)), offsets[cells[cell]] / sizes[cell]
             )[0]
         except RuntimeError:  # far outside a warped cell
             continue
-        beyond = place.sum() if domain.data.reference.simplex else place.max()
+        beyond = place.sum() if domain.summary.reference.simplex else place.max()
         outside = max(-place.min(), beyond - 1, _ON_THE_OUTLINE)
         found.append((outside, int(domain.cell_numbers[cell]), place.tolist()))
     everywhere = [entry for part in domain.comm.allgather(found) for entry in part]

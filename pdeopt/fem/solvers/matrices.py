@@ -115,7 +115,7 @@ class UnstoredMatrix:
         if (
             not alike
             or domain is None
-            or space.dofmap.index_map.size_global != len(domain.data.points)
+            or space.dofmap.index_map.size_global != domain.summary.vertex_count
         ):
             return False  # also where periodic sides have joined nodes
         return suits(space, domain)

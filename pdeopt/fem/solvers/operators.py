@@ -92,7 +92,7 @@ class Operator:
             return False
         method = settings.get("method", "auto")
         form, floating = self.form.form, self.constants.candidates
-        return grid_method(domain.data.shape, method) == "multigrid" and all(
+        return grid_method(domain.summary.shape, method) == "multigrid" and all(
             sees_constant(form, form.arguments()[1], component) for component in floating
         )
 

@@ -120,7 +120,9 @@ class NodalData:
         domain = self._formulas.domain
         if where is None:
             return np.unique(part.dofmap.list)
-        pieces = [fem.locate_dofs_topological(part, *piece) for piece in domain.entities(where)]
+        corners_only = not any(dofs for kind in part.ufl_element().entity_dofs[1:] for dofs in kind)
+        entities = domain.entities(where, corners_only)
+        pieces = [fem.locate_dofs_topological(part, *piece) for piece in entities]
         found = np.unique(np.concatenate(pieces))
         require(
             domain.comm.allreduce(found.size),

@@ -75,9 +75,10 @@ drawn = solver.sketch(start).field
 x, y = drawn.points[drawn.corners].T
 found["drawn"] = [np.abs((x * np.roll(y, 1, 0) - y * np.roll(x, 1, 0)).sum(axis=0)).sum() / 2]
 
-smooth = HelmholtzFilter(Domain(fine, comm), 0.5, "vertices")
-rough = np.arange(len(fine.points)) % 3.0
-found["integrals"] = [fine.vertex_volumes @ f for f in (rough, smooth.apply(rough))]
+domain = Domain(fine, comm)
+smooth, own = HelmholtzFilter(domain, 0.5, "vertices"), domain.layout("vertices").numbers
+rough, volumes = own % 3.0, fine.vertex_volumes[own]
+found["integrals"] = [comm.allreduce(volumes @ f) for f in (rough, smooth.apply(rough))]
 
 # DOLFINx turns the nodes of shared edges and faces; each must still find its place.
 for kind in ("tetrahedron", "hexahedron"):

@@ -159,7 +159,7 @@ def test_three_ranks_share_a_solve_on_old_and_new_meshes():
             one, three = alone.evaluate(request), shared.evaluate(request)
             assert three.values == pytest.approx(one.values)
             assert three.gradients == pytest.approx(one.gradients, abs=1e-9)
-        assert len(shared.levels[0].domain.data.cells) != 72
+        assert shared.levels[0].domain.summary.cell_count != 72
         """,
         ranks=3,
         timeout=200,

@@ -25,7 +25,7 @@ class Coarsest:
     """Banded Cholesky for the sum of the ranks' `values`, where `places` puts each cell's."""
 
     def __init__(self, patch: Patch) -> None:
-        self._patch, shape, block = patch, patch.fixed.shape[1:], patch.block
+        self._patch, shape, block = patch, patch.grid, patch.block
         longest_first = np.argsort(np.negative(shape), kind="stable")
         nodes = np.arange(math.prod(shape)).reshape(np.take(shape, longest_first))
         unknowns = np.add.outer(np.arange(block), block * nodes.transpose(longest_first.argsort()))

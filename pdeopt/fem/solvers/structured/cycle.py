@@ -34,8 +34,8 @@ def plan_levels(matrix: CellSum) -> Plan:
     energies = totals @ np.abs(np.diagonal(matrix.modal, axis1=1, axis2=2))
     slopes = 1 << np.arange(patch.dimension)[::-1]
     coupling = energies.reshape(-1, patch.block)[slopes].sum(axis=1)
-    cells = np.array(patch.fixed.shape[1:]) - 1
-    in_proportion = _BAND_PER_UNKNOWN * patch.fixed.size / patch.comm.size
+    cells = np.array(patch.grid) - 1
+    in_proportion = _BAND_PER_UNKNOWN * patch.unknowns / patch.comm.size
     affordable = np.clip(in_proportion, _CHEAP_BAND * patch.block**3, _LARGEST_BAND)
     plan: list[tuple[bool, ...]] = []
     while not plan or band_entries((cells + 1).tolist(), patch.block) > affordable:
@@ -55,7 +55,7 @@ class Cycle:
         self._library = library = patch.library("levels.c", dtype)
         self._levels = [_Level(patch, library, dtype)]
         self._transfers, self._passes = [], []
-        lines: list[Indices] = [np.arange(count) for count in patch.fixed.shape[1:]]
+        lines: list[Indices] = [np.arange(count) for count in patch.grid]
         for halved in plan:
             kept = [
                 halve(line) if half else np.arange(line.size)

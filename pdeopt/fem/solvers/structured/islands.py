@@ -8,7 +8,9 @@ balancing (Mandel 1993): Q + (I - Q A) M (I - A Q), with Q = Z (Z' A Z)^-1 Z'.
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable
+from typing import Any
 
 from mpi4py import MPI  # isort: skip  (DOLFINx finds libmpi only after this)
 
@@ -18,6 +20,8 @@ from scipy import ndimage, sparse
 from scipy.sparse.linalg import splu
 
 from pdeopt.core.arrays import Array, Indices, Mask, Vector
+from pdeopt.fem.distribution.layout import Layout
+from pdeopt.fem.distribution.root import from_root, on_root
 from pdeopt.fem.solvers.structured.cells import CellSum
 from pdeopt.fem.solvers.structured.numbering import Numbering
 from pdeopt.fem.solvers.structured.patch import corners
@@ -29,7 +33,9 @@ _SHIFT = 1e-14  # of a motion's energy on the diagonal: above what rounding leav
 
 
 def find_islands(matrix: CellSum, coarsest_cell: Indices) -> Indices | None:
-    """For each node of the grid its island, from 1, or 0. None without islands. Collective.
+    """For each node of the grid its island, from 1, or 0. None without islands.
+
+    Collective. An island may span many ranks, so the root finds them, and the others get None.
 
     Where many parts of a solid lie side by side, the coarse grids also miss how each bends. All
     parts are then cut into pieces of two coarsest cells a side, and each piece is an island.
@@ -37,13 +43,18 @@ def find_islands(matrix: CellSum, coarsest_cell: Indices) -> Indices | None:
     patch, stiff = matrix.patch, _stiff_cells(matrix)
     if stiff is None:
         return None
-    views = [tuple(map(slice, first, first + stiff.shape)) for first in corners(patch.dimension)]
-    cells = _crowded_pieces(stiff, 2 * coarsest_cell) if patch.block == 3 else None
+    fixed = patch.united(patch.fixed)
+    return on_root(patch.comm, lambda: _islands(stiff[0], fixed, coarsest_cell))
+
+
+def _islands(stiff: Mask, fixed: Mask, coarsest_cell: Indices) -> Indices | None:
+    views = [tuple(map(slice, first, first + stiff.shape)) for first in corners(stiff.ndim)]
+    cells = _crowded_pieces(stiff, 2 * coarsest_cell) if len(fixed) == 3 else None
     if cells is None:
-        cells = _loose_parts(stiff, patch.fixed, views)
+        cells = _loose_parts(stiff, fixed, views)
     if cells is None:
         return None
-    nodes = np.zeros(patch.fixed.shape[1:], dtype=np.int16)
+    nodes = np.zeros(fixed.shape[1:], dtype=np.int16)
     for view in views:
         np.maximum(nodes[view], cells, out=nodes[view])
     return nodes
@@ -52,16 +63,20 @@ def find_islands(matrix: CellSum, coarsest_cell: Indices) -> Indices | None:
 class Islands:
     """The rigid motions of what `find_islands` found, for a matrix. All calls are collective."""
 
-    def __init__(self, numbering: Numbering, matrix: PETSc.Mat, islands: Indices) -> None:
-        self._comm, self._numbering, self.count = numbering.patch.comm, numbering, islands.max()
-        block = numbering.patch.block
-        windows = ndimage.find_objects(islands)
-        owners = islands.ravel()[numbering.nodes].astype(np.intp)
+    def __init__(self, numbering: Numbering, matrix: PETSc.Mat, islands: Any) -> None:
+        self._comm, self._numbering = numbering.patch.comm, numbering
+        block, grid = numbering.patch.block, numbering.patch.grid
+        windows = from_root(self._comm, lambda: ndimage.find_objects(islands))
+        self.count = len(windows)
+        layout = Layout(self._comm, numbering.nodes, math.prod(grid))
+        groups = on_root(self._comm, lambda: [islands, *_far_apart(islands, windows)])
+        labels = layout.scatter(
+            on_root(self._comm, lambda: np.reshape(groups, (len(groups), -1)).T)
+        )
+        owners = labels[:, 0].astype(np.intp)
         nodes = np.flatnonzero(owners)
-        places = np.column_stack(np.unravel_index(numbering.nodes[nodes], islands.shape))
-        origins = [
-            [side.start for side in window] if window else [0] * islands.ndim for window in windows
-        ]
+        places = np.column_stack(np.unravel_index(numbering.nodes[nodes], grid))
+        origins = [[side.start for side in own] if own else [0] * len(grid) for own in windows]
         arms = (
             (places - np.array(origins)[owners[nodes] - 1])
             * numbering.sides
@@ -72,8 +87,8 @@ class Islands:
         self._motions = self._columns([(rows, owners[nodes].repeat(block), motions)])
         x, y = matrix.createVecs()
         forces = []
-        for reach in _far_apart(islands, windows):
-            reached = reach.ravel()[numbering.nodes].astype(np.intp)
+        for reach in labels.T[1:]:
+            reached = reach.astype(np.intp)
             near = np.flatnonzero(reached)
             moving, touched = (reached[nodes] == owners[nodes]).repeat(block), self._unknowns(near)
             values = np.empty((len(motions), touched.size))
@@ -109,12 +124,15 @@ class Islands:
         rows, islands, values = (np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
         motion, entry = np.nonzero(values)
         places = rows[entry], (islands[entry] - 1) * len(values) + motion
-        shape = self._numbering.size, int(self.count) * len(values)
+        shape = self._numbering.size, self.count * len(values)
         return sparse.csc_array((values[motion, entry], places), shape=shape)
 
 
 def _stiff_cells(matrix: CellSum) -> Mask | None:
-    """Which cells of the whole grid are well above the softest, if the contrast is high."""
+    """Which cells of the whole grid are well above the softest, if the contrast is high.
+
+    They are one row of the result on the root. Other ranks get no row.
+    """
     patch = matrix.patch
     sizes = np.abs(matrix.matrices).max(axis=(1, 2)) @ np.abs(matrix.weights)
     extremes = sizes.max(), sizes.min(where=sizes > 0, initial=np.inf)
@@ -122,12 +140,10 @@ def _stiff_cells(matrix: CellSum) -> Mask | None:
     contrast = highs.max() / lows.min()
     if contrast < _LEAST_CONTRAST:
         return None
-    stiff = np.zeros(patch.fixed.shape[1:], dtype=bool)
     # Near the soft end, so that an island takes along the grey rim that a filter gives it.
     threshold = lows.min() * contrast ** (1 / 3)
-    stiff[patch.window[1:]] = (sizes > threshold)[: np.prod(patch.shape)].reshape(patch.shape)
-    patch.comm.Allreduce(MPI.IN_PLACE, stiff, MPI.LOR)
-    return stiff[(slice(-1),) * patch.dimension]
+    stiff = patch.united((sizes > threshold)[: np.prod(patch.shape)].reshape(1, *patch.shape))
+    return stiff[:, *(slice(-1),) * patch.dimension]
 
 
 def _crowded_pieces(stiff: Mask, sides: Indices) -> Indices | None:

@@ -15,6 +15,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from pdeopt.core.arrays import Indices, Matrix, Vector
+from pdeopt.fem.distribution.root import from_root
 from pdeopt.fem.domain import Domain
 from pdeopt.fem.solvers.structured.cells import CellSum
 from pdeopt.fem.solvers.structured.cycle import Cycle, plan_levels
@@ -31,23 +32,31 @@ _MOST_SINGLE_PRECISION_CONTRAST = 1e11
 
 
 def suits(space: fem.FunctionSpace, domain: Domain) -> bool:
-    """Whether `GridMatrix` can serve a space. All ranks get the same answer, without a message."""
-    data, element = domain.data, space.ufl_element()
+    """Whether `GridMatrix` can serve a space. Collective."""
+    data, element = domain.summary, space.ufl_element()
     if data.grid is None or data.order > 1 or data.cell_type not in ("quadrilateral", "hexahedron"):
         return False
     if element.is_mixed or element.is_quadrature or element.element_family != basix.ElementFamily.P:
         return False
     if element.degree != 1 or element.discontinuous or space.dofmap.index_map_bs > 3:
         return False
-    indices, sides = vertex_indices(domain)
-    gaps = np.abs(data.points - [line[0] for line in data.grid] - indices * sides)
-    if len(indices) != math.prod(map(len, data.grid)):  # a crack
+    if data.vertex_count != math.prod(map(len, data.grid)):  # a crack
         return False
-    offsets = (indices @ 3 ** np.arange(data.dimension))[data.cells]
-    offsets -= offsets[:, :1]
-    return bool(
-        (gaps <= _UNIFORM * sides + data.resolution).all() and (offsets == offsets[0]).all()
-    )
+    (indices, sides), geometry = vertex_indices(domain), domain.mesh.geometry
+    gaps = geometry.x[:, : data.dimension] - [line[0] for line in data.grid] - indices * sides
+    uniform = (np.abs(gaps) <= _UNIFORM * sides + data.resolution).all()
+    codes, cells = indices @ 3 ** np.arange(data.dimension), geometry.dofmaps[0]
+    # All cells must list their corners in one order.
+    orders = {(k, step) for k in range(cells.shape[1]) for step in _ends(codes, cells, k)}
+    answers = domain.comm.allgather((uniform, orders))
+    orders = orders.union(*(theirs for _, theirs in answers))
+    return all(uniform for uniform, _ in answers) and len(orders) == cells.shape[1]
+
+
+def _ends(codes: Indices, cells: Indices, corner: int) -> tuple[int, ...]:
+    """The least and the greatest step from a cell's first corner to this one."""
+    steps = codes[cells[:, corner]] - codes[cells[:, 0]]
+    return (int(steps.min()), int(steps.max())) if steps.size else ()
 
 
 class GridMatrix:
@@ -64,7 +73,7 @@ class GridMatrix:
     def __init__(self, space: fem.FunctionSpace, domain: Domain, dirichlet_dofs: Indices) -> None:
         self._numbering = numbering = Numbering(space, domain, dirichlet_dofs)
         self._products = _Products(numbering)
-        sizes = (numbering.size, numbering.patch.fixed.size)
+        sizes = (numbering.size, numbering.patch.unknowns)
         self.matrix = PETSc.Mat().createPython((sizes, sizes), self._products, domain.comm)
         self.matrix.setUp()
 
@@ -142,7 +151,7 @@ class _Multigrid:
         if self._cycle is None or not self._ready:
             return
         islands = find_islands(self._products.cells, 2 ** np.sum(self._cycle.plan, axis=0))
-        if islands is not None:
+        if from_root(self._numbering.patch.comm, lambda: islands is not None):
             self._islands = Islands(self._numbering, pc.getOperators()[1], islands)
             log.debug("multigrid on the grid: %d stiff islands", self._islands.count)
 

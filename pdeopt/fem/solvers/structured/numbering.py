@@ -12,6 +12,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from pdeopt.core.arrays import Indices, Vector
+from pdeopt.fem.distribution.layout import Halo
 from pdeopt.fem.domain import Domain
 from pdeopt.fem.solvers.banded import address
 from pdeopt.fem.solvers.structured.cells import Entries
@@ -19,11 +20,11 @@ from pdeopt.fem.solvers.structured.patch import Patch, Reals, corners
 
 
 def vertex_indices(domain: Domain) -> tuple[Indices, Vector]:
-    """Each vertex's nearest node of the uniform grid, and the sides of that grid's cells."""
-    data = domain.data
-    origin, end = data.points.min(axis=0), data.points.max(axis=0)
-    sides = (end - origin) / data.shape
-    return np.rint((data.points - origin) / sides).astype(np.intp), sides
+    """The nearest node of the uniform grid to each row of the geometry, and its cells' sides."""
+    origin, end = domain.summary.box
+    sides = (end - origin) / domain.summary.shape
+    offsets = domain.mesh.geometry.x[:, : origin.size] - origin
+    return np.rint(offsets / sides).astype(np.int32), sides
 
 
 class Numbering:
@@ -35,25 +36,28 @@ class Numbering:
     """
 
     def __init__(self, space: fem.FunctionSpace, domain: Domain, dirichlet_dofs: Indices) -> None:
-        comm, data, block = domain.comm, domain.data, space.dofmap.index_map_bs
+        comm, data, block = domain.comm, domain.summary, space.dofmap.index_map_bs
         vertices, self.sides = vertex_indices(domain)
-        nodes = vertices[domain.dof_numbers(space)]
-        fixed = np.zeros((block, *np.add(data.shape, 1)), dtype=bool)
-        fixed_nodes, components = np.divmod(np.asarray(dirichlet_dofs, dtype=np.intp), block)
-        fixed[components, *nodes[fixed_nodes].T] = True
-        comm.Allreduce(MPI.IN_PLACE, fixed, MPI.LOR)
+        layout, rows = space.dofmap.index_map, domain.mesh.geometry.dofmaps[0]
+        nodes = np.zeros((layout.size_local + layout.num_ghosts, data.dimension), dtype=np.intp)
+        for dofs, corner in zip(space.dofmap.list.T, rows.T, strict=True):
+            nodes[dofs] = vertices[corner]
         covered = nodes if len(nodes) else corners(data.dimension)  # any cell, with zero weights
-        bounds = np.array(comm.allgather([covered.min(axis=0), covered.max(axis=0)]))
-        self.patch = patch = Patch(comm, bounds, fixed)
+        first, last = covered.min(axis=0), covered.max(axis=0)
+        fixed = np.zeros((block, *(last - first + 1)), dtype=bool)
+        fixed_nodes, components = np.divmod(np.asarray(dirichlet_dofs, dtype=np.intp), block)
+        fixed[components, *(nodes[fixed_nodes] - first).T] = True
+        bounds, grid = np.array(comm.allgather([first, last])), tuple(n + 1 for n in data.shape)
+        self.patch = patch = Patch(comm, bounds, grid, fixed)
         cells = np.unravel_index(domain.cell_numbers[: domain.owned_cells], data.shape)
         self.cells = patch.numbers(np.column_stack(cells))
         first_cells = comm.allgather(nodes[space.dofmap.list[:1].ravel()])
         order = np.lexsort(max(first_cells, key=len).T[::-1])
         self.cell_order = (block * order[:, None] + np.arange(block)).ravel()
-        owned = nodes[: space.dofmap.index_map.size_local]
-        self.nodes = np.ravel_multi_index(tuple(owned.T), fixed.shape[1:])
+        owned = nodes[: layout.size_local]
+        self.nodes = np.ravel_multi_index(tuple(owned.T), grid)
         places = patch.places(patch.numbers(owned)[:, None], np.arange(block))
-        self.free = ~fixed[:, *owned.T].T.ravel()
+        self.free = ~patch.fixed[:, *(owned - first).T].T.ravel()
         self.size = self.free.size
         self._places = np.where(self.free, places.ravel(), -1).astype(np.int32)
         self._arguments = c_int64(self.size), address(self._places)
@@ -82,22 +86,25 @@ class Numbering:
         patch, comm = self.patch, self.patch.comm
         starts, columns, values = matrix.getValuesCSR()
         rows = np.repeat(np.arange(*matrix.getOwnershipRange()), np.diff(starts))
-        parts = rows[values != 0], columns[values != 0], values[values != 0], self.nodes
-        rows, columns, values, nodes = (np.concatenate(comm.allgather(part)) for part in parts)
-        shape = patch.fixed.shape[1:]
-        here, there = (
-            np.array(np.unravel_index(nodes[side // patch.block], shape))
-            for side in (rows, columns)
-        )
-        far = (np.abs(here - there) > 1).any(axis=0)
-        there[:, far], columns[far], values[far] = here[:, far], rows[far], np.abs(values[far])
-        cells = np.minimum(np.minimum(here, there), np.subtract(shape, 2)[:, None])
-        is_owned = np.zeros(shape, dtype=bool)
-        is_owned[patch.window[1:]].flat[self.cells] = True
-        mine = np.flatnonzero(is_owned[*cells])
-        numbers = patch.numbers(cells.T)
-        mine = mine[np.argsort(numbers[mine], kind="stable")]
+        rows, columns, values = rows[values != 0], columns[values != 0], values[values != 0]
+        here, there = (self._indices(matrix, side // patch.block) for side in (rows, columns))
+        far = (np.abs(here - there) > 1).any(axis=1)
+        there[far], columns[far], values[far] = here[far], rows[far], np.abs(values[far])
+        cells = np.minimum(np.minimum(here, there), np.subtract(patch.grid, 2))
         bits = 1 << np.arange(patch.dimension)[::-1]
-        rows = patch.block * (bits @ (here - cells)) + rows % patch.block
-        columns = patch.block * (bits @ (there - cells)) + columns % patch.block
-        return Entries(numbers[mine], rows[mine], columns[mine], values[mine])
+        rows = patch.block * ((here - cells) @ bits) + rows % patch.block
+        columns = patch.block * ((there - cells) @ bits) + columns % patch.block
+        holders, parts = patch.holders(cells), (cells, rows, columns, values)
+        mail = comm.alltoall([[p[holders == rank] for p in parts] for rank in range(comm.size)])
+        cells, rows, columns, values = map(np.concatenate, zip(*mail, strict=True))
+        numbers = patch.numbers(cells)
+        order = np.argsort(numbers, kind="stable")
+        return Entries(numbers[order], rows[order], columns[order], values[order])
+
+    def _indices(self, matrix: PETSc.Mat, nodes: Indices) -> Indices:
+        """Where nodes of the matrix's numbering lie in the grid, a row for each. Collective."""
+        starts = matrix.getOwnershipRanges() // self.patch.block
+        nodes, repeats = np.unique(nodes, return_inverse=True)
+        owners = np.searchsorted(starts, nodes, "right") - 1
+        halo = Halo(self.patch.comm, self.nodes.size, owners, nodes - starts[owners])
+        return np.column_stack(np.unravel_index(halo.fetch(self.nodes)[repeats], self.patch.grid))

@@ -12,6 +12,7 @@ from mpi4py import MPI
 from numpy.typing import DTypeLike, NDArray
 
 from pdeopt.core.arrays import Indices, Mask
+from pdeopt.fem.distribution.root import gathered
 from pdeopt.fem.forms.jit import compile_library
 from pdeopt.fem.solvers.banded import aligned_zeros
 
@@ -24,21 +25,24 @@ _MOST_LANES = 16
 class Patch:
     """The nodes from `bounds[rank, 0]` to `bounds[rank, 1]`, both included, of a tensor grid.
 
-    `fixed` has an axis for the components and then the whole grid's shape. A vector holds one
-    component after another, each in C order between two margins, so that a kernel reaches any
-    neighbour by a constant offset. A cell has the number of its first node.
+    `grid` counts the nodes along each axis. `fixed` has an axis for the components and then the
+    patch's shape; what any rank marks there is fixed on all. Making a patch is collective.
+
+    A vector holds one component after another, each in C order between two margins, so that a
+    kernel reaches any neighbour by a constant offset. A cell has the number of its first node.
 
     The patches of ranks overlap. A solution has the same values on each. A residual is the sum of
     the ranks' shares, as a matrix is of their cells: so a product needs no message.
     """
 
-    def __init__(self, comm: MPI.Comm, bounds: Indices, fixed: Mask) -> None:
-        self.comm, self.bounds, self.fixed = comm, bounds, fixed
-        self.block, self.dimension = len(fixed), fixed.ndim - 1
+    def __init__(self, comm: MPI.Comm, bounds: Indices, grid: tuple[int, ...], fixed: Mask) -> None:
+        self.comm, self.bounds, self.grid, self.fixed = comm, bounds, grid, fixed
+        self.block, self.dimension = len(fixed), len(grid)
+        self.unknowns = self.block * math.prod(grid)
         self.first, last = bounds[comm.rank]
         self.shape = tuple((last - self.first + 1).tolist())
         self.window = (slice(None), *map(slice, self.first, last + 1))
-        """Where the patch lies in an array of the shape of `fixed`."""
+        """Where the patch lies in an array of the shape (components, *grid)."""
         self.strides = np.array([math.prod(self.shape[k + 1 :]) for k in range(self.dimension)])
         self.length = _whole_lanes(math.prod(self.shape))
         self.margin = _whole_lanes(int(self.strides.sum()) + _MOST_LANES)
@@ -47,8 +51,6 @@ class Patch:
         self.layout = (ctypes.c_int64 * 9)(
             *self.shape, *unused, *self.strides, *unused, self.length, self.margin, self.pitch
         )
-        component, node = np.nonzero(fixed[self.window].reshape(self.block, -1))
-        self.fixed_places = self.places(node, component)
         lows = np.maximum(bounds[:, 0], self.first) - self.first
         highs = np.minimum(bounds[:, 1], last) - self.first + 1
         self._overlaps = {
@@ -56,6 +58,9 @@ class Patch:
             for rank in np.flatnonzero((lows < highs).all(axis=1)).tolist()
             if rank != comm.rank
         }
+        self._add_overlaps(fixed)
+        component, node = np.nonzero(fixed.reshape(self.block, -1))
+        self.fixed_places = self.places(node, component)
 
     def library(self, name: str, dtype: DTypeLike, *defines: str) -> ctypes.CDLL:
         """The kernels of a C file in this folder, for vectors of this type on such a patch."""
@@ -91,9 +96,25 @@ class Patch:
 
     def add_shares(self, vector: Reals) -> None:
         """Replace each rank's share by the sum of all. Collective."""
-        if not self._overlaps:
-            return
-        nodes = self.on_nodes(vector)
+        if self._overlaps:
+            self._add_overlaps(self.on_nodes(vector))
+
+    def holders(self, cells: Indices) -> Indices:
+        """The lowest rank whose patch has each of some cells (cells, axes) that touch this one."""
+        ranks = np.full(len(cells), -1)
+        for rank in sorted([self.comm.rank, *self._overlaps], reverse=True):
+            first, last = self.bounds[rank]
+            ranks[((first <= cells) & (cells < last)).all(axis=1)] = rank
+        return ranks
+
+    def united(self, marks: Mask) -> Mask:
+        """What any rank marks (rows, *shape), on the whole grid and the root. Collective."""
+        whole = np.zeros((0 if self.comm.rank else len(marks), *self.grid), dtype=bool)
+        for window, part in gathered(self.comm, (self.window, marks)):
+            whole[window] |= part
+        return whole
+
+    def _add_overlaps(self, nodes: Reals) -> None:
         shares = {rank: nodes[overlap].copy() for rank, overlap in self._overlaps.items()}
         sends = [self.comm.Isend(share, rank) for rank, share in shares.items()]
         for rank, overlap in self._overlaps.items():

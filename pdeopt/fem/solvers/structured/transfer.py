@@ -36,7 +36,7 @@ class Transfer:
         """For each axis, the first fine cell of each coarse cell, and then the count of all."""
         self.spans: list[Vector] = []
         """For each axis, where each fine cell starts and ends on its parent's side, from 0 to 1."""
-        self._tables = []
+        self._tables, shared, sizes = [], [], []
         for axis, (line, twins) in enumerate(zip(lines, kept, strict=True)):
             bounds[:, 0, axis] = np.searchsorted(twins, fine.bounds[:, 0, axis], "right") - 1
             bounds[:, 1, axis] = np.searchsorted(twins, fine.bounds[:, 1, axis])
@@ -48,8 +48,15 @@ class Transfer:
             self.spans.append(spans.T.copy())
             left = np.append(parents, parents[-1]).astype(np.int32)
             self._tables.append((left, np.append(spans[0], spans[1, -1])))
-        self.fine = fine
-        self.coarse = Patch(fine.comm, bounds, fine.fixed[np.ix_(np.arange(fine.block), *kept)])
+            places = twins[first : last + 1] - fine.first[axis]
+            within = np.flatnonzero((places >= 0) & (places < fine.shape[axis]))
+            shared.append((within, places[within]))
+            sizes.append(places.size)
+        coarse_nodes, fine_nodes = zip(*shared, strict=True)
+        fixed = np.zeros((fine.block, *sizes), dtype=bool)
+        components = np.arange(fine.block)
+        fixed[np.ix_(components, *coarse_nodes)] = fine.fixed[np.ix_(components, *fine_nodes)]
+        self.fine, self.coarse = fine, Patch(fine.comm, bounds, tuple(map(len, kept)), fixed)
 
     def passes(self, fine: Reals, coarse: Reals) -> list[Pass]:
         """The way from one vector to the other, an axis at a time.
