@@ -85,8 +85,12 @@ def row_labels(rows: Indices) -> Indices:
         # One number for a row sorts several times faster.
         return np.unique((rows - rows.min()) @ base ** np.arange(rows.shape[1]), False, True)[1]
     order = np.lexsort(rows.T)
-    labels = np.zeros(len(rows), dtype=np.int64)
-    labels[order[1:]] = np.cumsum(np.diff(rows[order], axis=0).any(axis=1))
+    new = np.zeros(len(rows), dtype=bool)
+    for column in rows.T:  # one at a time, for the memory
+        new[1:] |= np.diff(column[order]) != 0
+    del rows
+    labels = np.empty(len(order), dtype=np.int64)
+    labels[order] = new.cumsum()
     return labels
 
 

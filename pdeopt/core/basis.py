@@ -99,8 +99,10 @@ class Variables:
 
     def __init__(self, full: DesignSpace, basis: Basis | None = None) -> None:
         self.full = full
-        self._free = np.flatnonzero(full.lower < full.upper)
-        require(self._free.size, "the bounds fix every design variable: nothing can be optimized.")
+        free = full.lower < full.upper
+        require(free.any(), "the bounds fix every design variable: nothing can be optimized.")
+        # A slice copies nothing, which counts in a design of millions of variables.
+        self._free = slice(None) if free.all() else np.flatnonzero(free)
         parts = (full.start, full.lower, full.upper, full.weights)
         start, lower, upper, weights = (part[self._free] for part in parts)
         points = None if full.points is None else full.points[self._free]
@@ -114,7 +116,8 @@ class Variables:
     @classmethod
     def whole(cls, full: DesignSpace) -> "Variables":
         """Every variable of the model, the fixed ones too."""
-        return cls(DesignSpace.of(full.start, weights=full.weights, points=full.points))
+        lower, upper = (np.broadcast_to(bound, full.size) for bound in (-np.inf, np.inf))
+        return cls(DesignSpace(full.start, lower, upper, full.weights, full.points))
 
     def design(self, variables: Vector) -> Vector:
         """The model's whole design."""
@@ -126,8 +129,7 @@ class Variables:
 
     def pull_back(self, variables: Vector, gradients: Array) -> Array:
         """Gradients by the model's design, along the last axis, as gradients by the variables."""
-        if self._free.size < self.full.size:
-            gradients = gradients[..., self._free]
+        gradients = gradients[..., self._free]
         if self._functions is None:
             return gradients
         field = self._field.start + self._functions @ variables

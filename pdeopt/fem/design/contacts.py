@@ -20,12 +20,12 @@ class Contacts:
 
     def __init__(self, mesh: Mesh) -> None:
         self.mesh, sides = mesh, mesh.reference.facets
-        labels = row_labels(mesh.cells[:, sides].reshape(-1, sides.shape[1]))
+        labels = row_labels(mesh.cells[:, sides].reshape(-1, sides.shape[1])).astype(np.int32)
         self.facets: Indices = labels.reshape(-1, len(sides))
-        self.outer: Mask = np.bincount(labels)[self.facets] == 1
-        order = np.argsort(labels, kind="stable")
-        shared = np.flatnonzero(np.diff(labels[order]) == 0)
-        self.pairs = np.column_stack([order[shared], order[shared + 1]]) // len(sides)
+        self.outer: Mask = (np.bincount(labels) == 1)[self.facets]
+        order = np.argsort(labels, kind="stable").astype(np.int32)
+        shared = np.diff(labels[order]) == 0
+        self.pairs = np.column_stack([order[:-1][shared], order[1:][shared]]) // len(sides)
 
     def pieces(self, solid: Mask) -> Indices:
         """The number from 0 of each solid cell's piece, and -1 for a void one."""

@@ -27,7 +27,8 @@ def cone_filter(
     require(radius > 0, f"the filter's radius must be positive, not {radius}.")
     centres = points if rows is None else points[rows]
     tree = KDTree(points, balanced_tree=False)
-    blocks = [sparse.csr_array((0, len(points)))]
+    # These grow in place, where a list of blocks would need its memory twice to be joined.
+    data, columns, counts = bytearray(), bytearray(), np.zeros(len(centres) + 1, dtype=np.int64)
     for first in range(0, len(centres), _ROWS_A_SEARCH):
         chunk = KDTree(centres[first : first + _ROWS_A_SEARCH], balanced_tree=False)
         near = chunk.sparse_distance_matrix(tree, radius, output_type="ndarray")
@@ -36,9 +37,12 @@ def cone_filter(
         weights = (radius - near["v"]) * volumes[j]
         block = sparse.csr_array((weights, (i, j)), (chunk.n, len(points)))
         block.sort_indices()
-        block.data /= np.repeat(block.sum(axis=1), np.diff(block.indptr))
-        blocks.append(block)
-    return sparse.csr_array(sparse.vstack(blocks, format="csr"))
+        lengths = counts[first + 1 :][: chunk.n] = np.diff(block.indptr)
+        data += (block.data / np.repeat(block.sum(axis=1), lengths)).tobytes()
+        columns += block.indices.astype(np.int32).tobytes()
+    starts = counts.cumsum().astype(sparse.get_index_dtype(maxval=counts.sum()))
+    arrays = np.frombuffer(data), np.frombuffer(columns, np.int32), starts
+    return sparse.csr_array(arrays, (len(centres), len(points)))
 
 
 def cone_rows(comm: MPI.Comm, space: DesignSpace, radius: float, rows: Indices) -> Rows:

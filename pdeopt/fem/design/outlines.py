@@ -5,7 +5,9 @@ positive at the centres of solid cells alone is cut at zero in each simplex. So 
 members and holes of the cells. It is smoothed, and moved to enclose their volume.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 from math import factorial
 
 import numpy as np
@@ -23,6 +25,7 @@ _SMOOTHINGS = 6  # enough to level the steps of a design that is solid and void 
 _FAIRING = {2: (0.5, -0.52) * 10, 3: (0.8,) * 5 + (0.6, -0.62) * 10}
 _KEPT = 0.2  # of a cell's distance from the level, through smoothing: thin members survive
 _LEAST_VALUE = 0.01  # at a cell's centre, so that a cell on the level is not lost
+_BLOCKS = 16  # the corners of all simplices at once would double a large run's memory
 _MARGIN = 0.02  # of an edge: points stay apart, even in single precision
 _SAME_VOLUME = 1e-3  # relative: the outline's against that of the cells, which were judged
 _FIRST_SHIFT, _LONGEST_SHIFT, _MOST_SHIFTS = 0.02, 0.2, 5  # of the level, toward that volume
@@ -130,19 +133,23 @@ def _level_set(density: Density, signs: Vector) -> tuple[Vector, Vector]:
     to_vertices = _means(mesh.cells, mesh)
 
     def roughness(values: Vector) -> Vector:
-        return values - (to_vertices @ values)[mesh.cells].mean(axis=1)
+        return values - sum(map(to_vertices(values).take, mesh.cells.T)) / mesh.cells.shape[1]
 
     for _ in range(_SMOOTHINGS):  # of fourth order, which does not shrink what is round
         values = signs * np.maximum(signs * (values - roughness(roughness(values))), least)
     return values, least
 
 
-def _means(joints: Indices, mesh: Mesh) -> sparse.csr_array:
+def _means(joints: Indices, mesh: Mesh) -> Callable[[Vector], Vector]:
     """From cells to their vertices or sides. A small cell has its centre near, so weighs more."""
-    cells = np.arange(len(joints)).repeat(joints.shape[1])
-    weights = mesh.volumes[cells] ** (-1 / mesh.dimension)
-    weights /= np.bincount(joints.ravel(), weights)[joints.ravel()]
-    return sparse.csr_array((weights, (joints.ravel(), cells)))
+    weights, count = mesh.volumes ** (-1 / mesh.dimension), joints.max() + 1
+
+    def sums(values: Vector) -> Vector:
+        return reduce(np.add, (np.bincount(column, values, count) for column in joints.T))
+
+    totals = sums(weights)
+    totals[totals == 0] = 1.0  # a vertex of no cell
+    return lambda values: sums(weights * values) / totals
 
 
 def _split(density: Density, at_cells: Vector) -> tuple[Matrix, Vector, Indices]:
@@ -153,9 +160,10 @@ def _split(density: Density, at_cells: Vector) -> tuple[Matrix, Vector, Indices]
     """
     mesh, contacts = density.mesh, density.contacts
     reference, count = mesh.reference, len(mesh.points)
-    at_vertices = _means(mesh.cells, mesh) @ at_cells
-    at_sides = _means(contacts.facets, mesh) @ at_cells
-    inside = np.column_stack([at_cells, at_vertices[mesh.cells], at_sides[contacts.facets]]) > 0
+    at_vertices = _means(mesh.cells, mesh)(at_cells)
+    at_sides = _means(contacts.facets, mesh)(at_cells)
+    solid = at_cells > 0, (at_vertices > 0)[mesh.cells], (at_sides > 0)[contacts.facets]
+    inside = np.column_stack(solid)
     cells = np.flatnonzero(inside.any(axis=1) & (~inside.all(axis=1) | contacts.outer.any(axis=1)))
     middles = [reference.corners.mean(axis=0), *reference.corners[reference.facets].mean(axis=1)]
     places = mesh.lattice.shape_functions(np.array(middles))[0] @ mesh.nodes[mesh.cell_nodes[cells]]
@@ -166,7 +174,7 @@ def _split(density: Density, at_cells: Vector) -> tuple[Matrix, Vector, Indices]
     rims = [[0], [1]] if mesh.dimension == 2 else [[0, 1], [1, 2], [2, 0]]
     rims = rims if reference.facets.shape[1] < 4 else [[0, 1], [1, 3], [3, 2], [2, 0]]
     shape = (cells.size, len(reference.facets), len(rims), mesh.dimension + 1)
-    simplices: Indices = np.empty(shape, int)
+    simplices: Indices = np.empty(shape, np.int32)
     simplices[..., 0] = count + np.arange(cells.size)[:, None, None]
     simplices[..., 1] = count + cells.size + numbers.reshape(*simplices.shape[:2], 1)
     simplices[..., 2:] = mesh.cells[cells][:, reference.facets[:, rims]]
@@ -174,8 +182,9 @@ def _split(density: Density, at_cells: Vector) -> tuple[Matrix, Vector, Indices]
     simplices = simplices.reshape(-1, mesh.dimension + 1)
     needed = on_boundary | np.ptp((values > 0)[simplices].view(np.int8), axis=1).astype(bool)
     simplices, on_boundary = simplices[needed], on_boundary[needed]
-    turned = determinants(nodes[simplices[:, 1:]] - nodes[simplices[:, :1]]) < 0
-    simplices[turned, 1:3] = simplices[turned, 2:0:-1]
+    for some in np.array_split(simplices, _BLOCKS):
+        turned = determinants(nodes[some[:, 1:]] - nodes[some[:, :1]]) < 0
+        some[turned, 1:3] = some[turned, 2:0:-1]
     beyond = simplices[on_boundary]
     beyond[:, 0], beyond[:, 1:3] = len(nodes), beyond[:, 2:0:-1].copy()
     return nodes, values, np.vstack([simplices, beyond])
@@ -184,13 +193,13 @@ def _split(density: Density, at_cells: Vector) -> tuple[Matrix, Vector, Indices]
 def _crossings(simplices: Indices, inside: Mask) -> tuple[Indices, Indices]:
     """The edges from a solid node to a void one, and faces as rows of their numbers."""
     dimension, solid = simplices.shape[1] - 1, inside[simplices]
-    swaps = (np.cumsum(~solid, axis=1) * solid).sum(axis=1)
+    swaps = (np.cumsum(~solid, axis=1, dtype=np.int8) * solid).sum(axis=1)
     ordered = np.take_along_axis(simplices, np.argsort(~solid, axis=1, kind="stable"), axis=1)
     found = []
     for count, patterns in _FACES[dimension].items():
         chosen = solid.sum(axis=1) == count
         ends = ordered[chosen][:, np.array(patterns)]
-        keys, odd = ends[..., 0] * inside.size + ends[..., 1], swaps[chosen] % 2 == 1
+        keys, odd = ends @ np.array([inside.size, 1]), swaps[chosen] % 2 == 1
         keys[odd] = keys[odd, :, ::-1]
         found.append(keys.reshape(-1, dimension))
     keys, faces = np.unique(np.vstack(found), return_inverse=True)
