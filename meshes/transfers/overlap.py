@@ -55,7 +55,7 @@ def axis_overlap(coarse: Vector, fine: Vector) -> sparse.csr_array:
 
 def _close_pairs(coarse: Mesh, fine: Mesh) -> Iterator[Indices]:
     """The pairs (2, n) of cells whose bounding boxes overlap."""
-    (here, reach), (there, other_reach) = _boxes(coarse), _boxes(fine)
+    (here, reach), (there, other_reach) = cell_boxes(coarse), cell_boxes(fine)
     # Cells of like size are searched together, so that grading and stretching cost little.
     unit = np.median(reach, axis=0)
     here, reach, there, other_reach = (x / unit for x in (here, reach, there, other_reach))
@@ -71,7 +71,7 @@ def _close_pairs(coarse: Mesh, fine: Mesh) -> Iterator[Indices]:
             yield np.stack([i[kept], j[kept]])
 
 
-def _boxes(mesh: Mesh) -> tuple[Matrix, Matrix]:
+def cell_boxes(mesh: Mesh) -> tuple[Matrix, Matrix]:
     """The middle and the half sides of each cell's bounding box."""
     corners = mesh.points[mesh.cells.T]
     low, high = corners.min(axis=0), corners.max(axis=0)

@@ -68,7 +68,15 @@ class Transfer:
             if location == "cells":
                 return cls(coarse.from_cells, fine.volumes, coarse.volumes)
             return cls(coarse.from_vertices, fine.vertex_volumes, coarse.vertex_volumes)
-        shared = _shared(fine, coarse)
+        require(
+            fine.dimension == coarse.dimension,
+            f"the fine mesh is {fine.dimension}-D and the coarse mesh {coarse.dimension}-D.",
+        )
+        return cls._of(fine, coarse, overlap(coarse, fine), location)
+
+    @classmethod
+    def _of(cls, fine: Mesh, coarse: Mesh, overlaps: sparse.csr_array, location: str) -> Self:
+        shared = _mended(overlaps, fine, coarse)
         if location == "vertices":
             shared = _corner_shares(coarse).T @ shared @ _corner_shares(fine)
         weights = shared.sum(axis=1)
@@ -110,13 +118,8 @@ class Transfer:
         return (self.prolong_gradient((values.T * self.coarse_weights).T).T / self.fine_weights).T
 
 
-def _shared(fine: Mesh, coarse: Mesh) -> sparse.csr_array:
+def _mended(shared: sparse.csr_array, fine: Mesh, coarse: Mesh) -> sparse.csr_array:
     """The overlaps, mended so that each fine cell gives away exactly its volume."""
-    require(
-        fine.dimension == coarse.dimension,
-        f"the fine mesh is {fine.dimension}-D and the coarse mesh {coarse.dimension}-D.",
-    )
-    shared = overlap(coarse, fine)
     cover = shared.sum() / max(fine.volumes.sum(), coarse.volumes.sum())
     require(
         cover >= _LEAST_COVER,

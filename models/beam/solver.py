@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -18,7 +17,7 @@ from pdeopt.fem.design.density import DensityMap
 from pdeopt.fem.design.filters import cone_rows
 from pdeopt.fem.design.outline_files import write_outline
 from pdeopt.fem.design.part import Density
-from pdeopt.fem.distribution.fields import expansion_on
+from pdeopt.fem.distribution.fields import DistributedField
 from pdeopt.fem.distribution.layout import Layout
 from pdeopt.fem.distribution.root import for_each_rank, on_root
 from pdeopt.fem.output import write_fields
@@ -170,19 +169,16 @@ class BeamSolver(MeshSolver):
 
     def _fields(self, states: list[Elasticity]) -> list[Expansion | None]:
         """The modulus on this rank's cells of each level, if it is a random field."""
-        field, comm = self.beam.modulus, self._comm
+        field = self.beam.modulus
         if not isinstance(field, RandomField):
             return [None] * len(states)
         require(
             field.transform(np.zeros(1))[0] > 0,
             f"model.modulus={field!r} must be positive. Use a LogNormalField.",
         )
-        fine = on_root(comm, lambda: field.expand(self._mesh))
-        coarse = (partial(Expansion.coarsened, fine, state.domain.data) for state in states[1:])
-        wholes = [fine, *(on_root(comm, coarsened) for coarsened in coarse)]
-        own = [expansion_on(comm, field, w, s.cells) for w, s in zip(wholes, states, strict=True)]
-        self.notes = (own[0].note,)
-        return [*own]
+        modulus = DistributedField(field, states[0].domain)
+        self.notes = (modulus.note,)
+        return [modulus.on(state.domain, state.cells) for state in states]
 
     def _density_map(self, cells: Indices) -> tuple[DensityMap, Layout]:
         """The map to the densities of some fine cells, and the variables that it reads."""

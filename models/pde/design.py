@@ -18,9 +18,9 @@ from pdeopt.fem.design.steps import NOMINAL, PullBack, Step, Variant
 from pdeopt.fem.distribution.layout import Layout
 from pdeopt.fem.distribution.root import from_root, on_root
 from pdeopt.fem.distribution.rows import DistributedMatrix, Rows
+from pdeopt.fem.distribution.transfers import restriction
 from pdeopt.fem.domain import Domain
 from pdeopt.meshes.mesh import Mesh
-from pdeopt.meshes.transfers.transfer import Transfer
 from pdeopt.models.mesh_model import NO_VARIABLES
 from pdeopt.models.pde.data.declaration import Data
 from pdeopt.models.pde.data.symbols import DataReader
@@ -181,12 +181,11 @@ class Design:
             return cone_rows(comm, space, part.radius, numbers)
         if domain is self.fine:
             return Rows.picking(numbers)
-        whole = on_root(comm, lambda: Transfer.between(self.fine.data, domain.data, part.on).matrix)
-        restriction = Rows.from_root(comm, whole, numbers)
+        rows = restriction(self.fine, domain, numbers, part.on)
         if not filtered:
-            return restriction
-        cone = cone_rows(comm, space, part.radius, restriction.columns)
-        return Rows(restriction.matrix @ cone.matrix, cone.columns)
+            return rows
+        cone = cone_rows(comm, space, part.radius, rows.columns)
+        return Rows(rows.matrix @ cone.matrix, cone.columns)
 
 
 def _side_by_side(sizes: dict[str, int]) -> dict[str, slice]:

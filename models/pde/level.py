@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -15,13 +15,12 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 
-from pdeopt.core.arrays import Matrix, Vector
+from pdeopt.core.arrays import Indices, Matrix, Vector
 from pdeopt.fem.design.controls import Control
 from pdeopt.fem.design.density import at_stage
 from pdeopt.fem.design.maps import ConstantMap
 from pdeopt.fem.design.moving_mesh import MovingMesh
 from pdeopt.fem.design.steps import NOMINAL, Variant
-from pdeopt.fem.distribution.fields import expansion_on
 from pdeopt.fem.distribution.layout import Layout
 from pdeopt.fem.domain import Domain
 from pdeopt.fem.forms.assembly import owned
@@ -46,7 +45,7 @@ from pdeopt.models.pde.load_cases import ByCase
 from pdeopt.models.pde.modes import densities, mode_symbols
 from pdeopt.system.errors import InputError, require
 from pdeopt.uncertainty.distributions import is_random, value_at
-from pdeopt.uncertainty.fields import RandomField
+from pdeopt.uncertainty.fields import Expansion, RandomField
 
 if TYPE_CHECKING:
     from pdeopt.models.pde.model import PDE
@@ -63,15 +62,14 @@ def needs_ghosts(model: PDE) -> bool:
     return any("dS" in arguments_of(f) for f in (model.residual, *model.outputs.values()) if f)
 
 
+Expansions = Callable[[str, Indices], Expansion]
+"""From a random field's name and this rank's cells to its expansion on them. Collective."""
+
+
 class Level:
-    """`expansions` are those of the random fields on this whole mesh. All calls are collective.
+    """All calls are collective. Designs and gradients count on the root alone."""
 
-    Expansions, designs and gradients count on the root alone.
-    """
-
-    def __init__(
-        self, model: PDE, domain: Domain, design: Design, expansions: dict[str, Any]
-    ) -> None:
+    def __init__(self, model: PDE, domain: Domain, design: Design, expansions: Expansions) -> None:
         self.domain, self._model, self._design = domain, model, design
         degree = model.quadrature or 2 * max(unknown.degree for unknown in model.unknowns) + 2
         self.formulas = Formulas(domain, degree, needs_ghosts(model))
@@ -223,13 +221,12 @@ class Level:
             self._maps += [(place, mapping) for mapping in maps]
         self._parameters = [(p, c.symbol) for p, c in self._maps if isinstance(c, ConstantMap)]
 
-    def _declare_inputs(self, expansions: dict[str, Any]) -> None:
+    def _declare_inputs(self, expansions: Expansions) -> None:
         mesh, self._expansions = self.domain.mesh, {}
         for name, given in self._model.all_inputs.items():
             if isinstance(given, RandomField):
                 cells = fem.functionspace(mesh, ("DG", 0))
-                whole, own = expansions[name], self.domain.dof_numbers(cells)
-                self._expansions[name] = expansion_on(self.domain.comm, given, whole, own)
+                self._expansions[name] = expansions(name, self.domain.dof_numbers(cells))
                 self.formulas.symbols[name] = Function(cells)
             elif isinstance(given, Data):
                 self.formulas.symbols[name] = self._datum(given, f"the input {name!r}")

@@ -24,7 +24,7 @@ from pdeopt.fem.design.steps import (
 )
 from pdeopt.fem.design.symmetry import symmetry
 from pdeopt.fem.design.thresholds import MOST_SIZE, eroded_threshold, etched_threshold, hat_width
-from pdeopt.fem.distribution.fields import expansion_on
+from pdeopt.fem.distribution.fields import DistributedField
 from pdeopt.fem.distribution.root import for_each_rank, on_root
 from pdeopt.fem.distribution.rows import DistributedMatrix, Rows
 from pdeopt.fem.domain import Domain
@@ -106,8 +106,7 @@ class _Thresholds:
             if part.on == "vertices":
                 means = on_root(comm, lambda: _means_at_vertices(fine.data))
                 self._means = Rows.from_root(comm, means, own)
-            whole = on_root(comm, lambda: field.expand(fine.data))
-            self._expansion = expansion_on(comm, field, whole, self._means.columns)
+            self._expansion = DistributedField(field, fine).on(fine, self._means.columns)
 
     def __call__(self, variant: Variant) -> float | Vector:
         level, normals = self._levels.get(variant.edge, 0.5), variant.normals[self._normals]

@@ -16,9 +16,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pdeopt.core.arrays import Matrix, Vector
+from pdeopt.core.arrays import Indices, Matrix, Vector
 from pdeopt.fem.design.free_form import RefilledDomain
-from pdeopt.fem.distribution.root import from_root, on_root
+from pdeopt.fem.distribution.root import for_each_rank, from_root, on_root
 from pdeopt.fem.domain import Domain
 from pdeopt.meshes.mesh import Mesh
 from pdeopt.meshes.meshing.refill import Refill, refill
@@ -30,6 +30,7 @@ from pdeopt.models.pde.level import Level, needs_ghosts
 from pdeopt.system.errors import InputError, SolveError
 from pdeopt.system.logs import timed
 from pdeopt.system.signals import stop_reason
+from pdeopt.uncertainty.fields import Expansion
 
 if TYPE_CHECKING:
     from pdeopt.models.pde.model import PDE
@@ -48,7 +49,7 @@ class Remesher:
         model: It has a free-form shape.
         design: Its design.
         levels: Those on the given meshes.
-        fields_on: The expansions of the random fields on a given mesh; None off the root.
+        expansion: That of a named random field, on some cells of one of the given meshes.
     """
 
     def __init__(
@@ -56,10 +57,10 @@ class Remesher:
         model: PDE,
         design: Design,
         levels: list[Level],
-        fields_on: Callable[[Domain], dict[str, Any]],
+        expansion: Callable[[Domain, str, Indices], Expansion],
     ) -> None:
         self._model, self._design, self._comm = model, design, design.fine.comm
-        self._given, self._fields_on = levels, fields_on
+        self._given, self._expansion = levels, expansion
         (name,) = design.free
         self._place = design.places[name]
         self._hindrance = from_root(
@@ -121,10 +122,14 @@ class Remesher:
         for old, nodes, new in zip(self._given, moved, refills or repeat(None), strict=False):
             ghosts, parameters = needs_ghosts(self._model), anchor[self._place].copy()
             domain = RefilledDomain(old.domain, nodes, new, parameters, ghosts)
-            fields = self._fields_on(old.domain).items()
-            carried = {name: field and field.subset(new.parents) for name, field in fields}
+            carried = partial(self._carried, old.domain, new)
             levels.append(Level(self._model, domain, self._design, carried))
         return levels
+
+    def _carried(self, old: Domain, new: Refill, name: str, cells: Indices) -> Expansion:
+        """A random field on new cells: each has the value of the old one that it lies in."""
+        parents = for_each_rank(self._comm, lambda own: new.parents[own], cells)
+        return self._expansion(old, name, parents)
 
     def _refills(self, moved: list[Matrix]) -> list[Refill] | str:
         """A new mesh for each level, or why there is none."""

@@ -12,12 +12,13 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from pdeopt.core.arrays import Array, Vector
+from pdeopt.core.arrays import Array, Indices, Vector
 from pdeopt.core.model import HIGH, Constraint, Outcome, Request
 from pdeopt.core.panels import Panel, Polygons, Series
 from pdeopt.fem.design.part import Density
 from pdeopt.fem.design.steps import Variant
-from pdeopt.fem.distribution.root import from_root, on_root
+from pdeopt.fem.distribution.fields import DistributedField
+from pdeopt.fem.distribution.root import on_root
 from pdeopt.fem.domain import Domain
 from pdeopt.fem.forms.formulas import describe
 from pdeopt.fem.forms.jit import compile_expression
@@ -55,25 +56,21 @@ class PDESolver(MeshSolver):
             domain.ask(partial(_require_same_body, fine.data))
         self.design = Design(model.design, fine, model.knots, model.duration or 0.0)
         fields = {
-            name: on_root(comm, partial(field.expand, fine.data))
+            name: DistributedField(field, fine)
             for name, field in model.inputs.items()
             if isinstance(field, RandomField)
         }
 
-        def fields_on(domain: Domain) -> dict[str, Any]:
-            """The whole expansions on a mesh, or None for each off the root."""
-            if domain is fine:
-                return fields
-            coarsened = partial(Expansion.coarsened, mesh=domain.data)
-            return {name: on_root(comm, partial(coarsened, f)) for name, f in fields.items()}
+        def expansion(domain: Domain, name: str, cells: Indices) -> Expansion:
+            return fields[name].on(domain, cells)
 
         def make_level(domain: Domain, design: Design) -> Level:
-            return Level(model, domain, design, fields_on(domain))
+            return Level(model, domain, design, partial(expansion, domain))
 
         self.levels = [make_level(domain, self.design) for domain in (fine, *coarse)]
         self._parts = Parts(model, self.design, self.levels[HIGH], make_level)
         self._remesher = (
-            Remesher(model, self.design, self.levels, fields_on) if model.remeshes else None
+            Remesher(model, self.design, self.levels, expansion) if model.remeshes else None
         )
         self._drawn_anchor: Vector | None = None
         self._drawn = {name: self._expression(name) for name in model.fields}
@@ -88,7 +85,7 @@ class PDESolver(MeshSolver):
         ]
         self._worst = WorstCase(model.design.values(), constraints)
         self.constraints = self._worst.constraints
-        self.notes = from_root(comm, lambda: tuple(f"{n}: {f.note}" for n, f in fields.items()))
+        self.notes = tuple(f"{name}: {field.note}" for name, field in fields.items())
 
     def evaluate(self, request: Request) -> Outcome:
         return self._shared(self._outcome(request))

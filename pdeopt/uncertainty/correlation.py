@@ -7,6 +7,7 @@ import numpy as np
 from scipy import fft, sparse
 
 from pdeopt.core.arrays import Array, Matrix
+from pdeopt.uncertainty.portion import Portion
 
 Correlation = Callable[[Array], Array]
 """From offsets (..., dimension), in correlation lengths, to correlations (...)."""
@@ -22,16 +23,19 @@ class CorrelationProduct:
     W interpolates quadratically from a uniform grid round the points. The grid's correlation G is
     a convolution, done by FFT. The diagonal D restores the variance that interpolation loses at a
     rough correlation's cusp. The grid resolves the correlation length, which is 1, and `feature`,
-    the half wavelength of the finest mode that is wanted.
+    the half wavelength of the finest mode that is wanted. Each rank has its `rows` of the points
+    and the vectors, and the whole grid.
     """
 
-    def __init__(self, points: Matrix, correlation: Correlation, feature: float) -> None:
-        points = points - points.min(axis=0)
-        spacing = min(1.0, feature) / _NODES_A_FEATURE
-        while np.prod(points.max(axis=0) / spacing + 3) > _MOST_NODES:
+    def __init__(
+        self, points: Matrix, rows: Portion, correlation: Correlation, feature: float
+    ) -> None:
+        self._rows, (low, high) = rows, rows.extent(points)
+        points, spacing = points - low, min(1.0, feature) / _NODES_A_FEATURE
+        while np.prod((high - low) / spacing + 3) > _MOST_NODES:
             spacing *= _COARSENING
         nearest = np.rint(points / spacing).astype(np.int32)
-        self._shape = tuple(nearest.max(axis=0) + 3)
+        self._shape = tuple(np.rint((high - low) / spacing).astype(np.int32) + 3)
         self._padded = [fft.next_fast_len(2 * int(n) - 1, real=True) for n in self._shape]
 
         stencil = np.array(list(product(range(3), repeat=points.shape[1])))
@@ -54,7 +58,7 @@ class CorrelationProduct:
 
     def __call__(self, vectors: Matrix) -> Matrix:
         """The product with each column."""
-        on_grid = self._interpolation.T @ vectors
+        on_grid = self._rows.total(self._interpolation.T @ vectors)
         for column in on_grid.T:
             column[:] = self._convolve(column.reshape(self._shape)).ravel()
         return self._interpolation @ on_grid + self._diagonal * vectors

@@ -14,7 +14,7 @@ from pdeopt.system.errors import require
 
 if TYPE_CHECKING:
     from pdeopt.meshes.mesh import Mesh
-    from pdeopt.uncertainty.karhunen_loeve import Modes
+    from pdeopt.uncertainty.karhunen_loeve import Cells, Modes
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ class RandomField(Settings, ABC):
         return _matern(r, self.smoothness)
 
     def expand(self, mesh: Mesh) -> Expansion:
-        """Find the modes on a mesh. They are the same on every rank, without communication.
+        """Find the modes on a mesh. Not collective: each rank that asks finds the same ones.
 
         Args:
             mesh: The mesh.
@@ -91,19 +91,33 @@ class RandomField(Settings, ABC):
             The expansion. Its `values(normals)` gives a value for each cell from `terms` standard
             normal numbers, and `variance_share` is the share of the variance that it keeps.
         """
-        from pdeopt.uncertainty.karhunen_loeve import leading_modes
+        from pdeopt.uncertainty.karhunen_loeve import Cells, grid_modes, separates
 
+        if not separates(mesh, self.covariance, self.terms):
+            return self._expand_on(Cells.of(mesh), mesh)
+        lengths = self._lengths(mesh.dimension)
+        shares, modes = grid_modes(mesh, self.covariance, self.correlation, lengths, self.terms)
+        return self._expansion(shares, modes, mesh.volumes.sum())
+
+    def _expand_on(self, cells: Cells, mesh: Mesh | None = None) -> Expansion:
+        """Collective if ranks share the `cells`. `mesh` is theirs, if this rank has them all."""
+        from pdeopt.uncertainty.karhunen_loeve import CellModes, cell_modes
+
+        lengths = self._lengths(len(cells.body.sides))
+        shares, columns = cell_modes(cells, self.covariance, self.correlation, lengths, self.terms)
+        return self._expansion(shares, CellModes(columns, mesh), cells.body.volume)
+
+    def _lengths(self, dimension: int) -> Vector:
         require(
-            np.shape(self.length) in ((), (mesh.dimension,)),
+            np.shape(self.length) in ((), (dimension,)),
             f"{type(self).__name__}: length={self.length} must be one number, or one for each"
-            f" of the mesh's {mesh.dimension} axes.",
+            f" of the mesh's {dimension} axes.",
         )
-        lengths = np.full(mesh.dimension, self.length)
-        shares, modes = leading_modes(mesh, self.covariance, self.correlation, lengths, self.terms)
-        volume = mesh.volumes.sum()
-        return Expansion(
-            self, self.sigma**2 * volume * shares, min(float(shares.sum()), 1.0), modes
-        )
+        return np.full(dimension, self.length)
+
+    def _expansion(self, shares: Vector, modes: Modes, volume: float) -> Expansion:
+        kept = min(float(shares.sum()), 1.0)
+        return Expansion(self, self.sigma**2 * volume * shares, kept, modes)
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -14,6 +15,7 @@ from pdeopt.system.errors import InputError
 from pdeopt.system.resources import require_memory
 from pdeopt.uncertainty.correlation import Correlation, CorrelationProduct
 from pdeopt.uncertainty.lanczos import basis_size, leading_eigenpairs
+from pdeopt.uncertainty.portion import Portion
 
 _LONGEST_AXIS = 2000
 # Relative round-off in a sum of volumes, an eigenvalue and a length. A far origin adds to each.
@@ -95,44 +97,90 @@ class GridModes:
 Modes = CellModes | GridModes
 
 
-def leading_modes(
+class Body(NamedTuple):
+    """What the modes need to know of a whole mesh. `low` and `sides` give the box round it."""
+
+    low: Vector
+    sides: Vector
+    volume: float
+    blur: float
+
+    @classmethod
+    def of(cls, mesh: Mesh) -> Body:
+        nodes = mesh.nodes
+        return cls(nodes.min(axis=0), np.ptp(nodes, axis=0), mesh.volumes.sum(), mesh.blur)
+
+    @property
+    def fills_box(self) -> bool:
+        return bool(abs(self.volume / self.sides.prod() - 1) <= _SAME_VOLUME + self.blur)
+
+
+class Cells(NamedTuple):
+    """The `rows` of a body's cells that this rank has, with their centres and volumes."""
+
+    body: Body
+    rows: Portion
+    centres: Matrix
+    volumes: Vector
+
+    @classmethod
+    def of(cls, mesh: Mesh) -> Cells:
+        return cls(Body.of(mesh), Portion.whole(len(mesh.cells)), mesh.centres, mesh.volumes)
+
+
+def separates(mesh: Mesh, covariance: str, terms: int) -> bool:
+    """Whether each mode is a product of one along each axis of a grid."""
+    if not mesh.grid:
+        return False
+    if covariance == "separable":
+        return Body.of(mesh).fills_box
+    small = max(mesh.shape) <= _LONGEST_AXIS and terms <= len(mesh.cells)
+    return covariance == "gaussian" and small
+
+
+def grid_modes(
     mesh: Mesh, covariance: str, correlation: Correlation, lengths: Vector, terms: int
 ) -> tuple[Vector, Modes]:
-    """Each term's share of the variance, and the modes, by the cheapest method that applies."""
-    low, sides = mesh.nodes.min(axis=0), np.ptp(mesh.nodes, axis=0)
-    fills_box = abs(mesh.volumes.sum() / sides.prod() - 1) <= _SAME_VOLUME + mesh.blur
-    if covariance == "separable" and fills_box:
-        return _closed_form(mesh, low, sides, lengths, terms)
-    small = max(mesh.shape) <= _LONGEST_AXIS and terms <= len(mesh.cells)
-    if covariance == "gaussian" and mesh.grid and small:
+    """Each term's share of the variance, and the modes of a field that `separates`."""
+    assert mesh.grid
+    if covariance == "separable":
+        centres = [(x[1:] + x[:-1]) / 2 for x in mesh.grid]
+        products, indices, modes = _closed_form(Body.of(mesh), centres, lengths, terms)
+    else:
         nodes = (x / length for x, length in zip(mesh.grid, lengths, strict=True))
         shares, modes = zip(*(_along_axis(x, correlation, terms) for x in nodes), strict=True)
         products, indices = _largest_products(shares, terms, mesh.blur)
-        return products, _on_grid(mesh, modes, indices)
-    return _on_any_mesh(mesh, correlation, lengths, terms)
+    return products, _on_grid(mesh, [*modes], indices)
+
+
+def cell_modes(
+    cells: Cells, covariance: str, correlation: Correlation, lengths: Vector, terms: int
+) -> tuple[Vector, Matrix]:
+    """Each term's share of the variance, and the columns of `CellModes`, on any mesh."""
+    if covariance != "separable" or not cells.body.fills_box:
+        return _by_lanczos(cells, correlation, lengths, terms)
+    products, indices, modes = _closed_form(cells.body, cells.centres.T, lengths, terms)
+    columns = np.ones((len(cells.volumes), terms))
+    for along_axis, chosen in zip(modes, indices, strict=True):
+        columns *= along_axis[:, chosen]
+    return products, columns
 
 
 def _closed_form(
-    mesh: Mesh, low: Vector, sides: Vector, lengths: Vector, terms: int
-) -> tuple[Vector, Modes]:
-    """The eigenfunctions of exp(-|x - y|) along each side of a box, at the cells' centres."""
-    widths = sides / lengths
+    body: Body, coordinates: Iterable[Vector], lengths: Vector, terms: int
+) -> tuple[Vector, Indices, Iterable[Matrix]]:
+    """`_largest_products`, and the eigenfunctions of exp(-|x - y|) along each side of a box."""
+    widths = body.sides / lengths
     waves = [_wavenumbers(width, terms) for width in widths]
     shares = [2 / (1 + w**2) / width for w, width in zip(waves, widths, strict=True)]
-    products, indices = _largest_products(shares, terms, mesh.blur)
+    products, indices = _largest_products(shares, terms, body.blur)
 
     def modes(axis: int, x: Vector) -> Matrix:
         w = waves[axis][: indices[axis].max() + 1]
-        phase = np.outer((x - low[axis]) / lengths[axis], w) + np.arctan(w)
+        phase = np.outer((x - body.low[axis]) / lengths[axis], w) + np.arctan(w)
         return np.sin(phase) * 2 / np.sqrt(widths[axis] * (1 + w**2) + 2)
 
-    if mesh.grid:
-        factors = [modes(axis, (x[1:] + x[:-1]) / 2) for axis, x in enumerate(mesh.grid)]
-        return products, _on_grid(mesh, factors, indices)
-    columns = np.ones((len(mesh.cells), terms))
-    for axis, x in enumerate(mesh.centres.T):
-        columns *= modes(axis, x)[:, indices[axis]]
-    return products, CellModes(columns, mesh)
+    return products, indices, (modes(axis, x) for axis, x in enumerate(coordinates))
 
 
 def _wavenumbers(width: float, count: int) -> Vector:
@@ -143,24 +191,26 @@ def _wavenumbers(width: float, count: int) -> Vector:
     return w
 
 
-def _on_any_mesh(
-    mesh: Mesh, correlation: Correlation, lengths: Vector, terms: int
-) -> tuple[Vector, Modes]:
+def _by_lanczos(
+    cells: Cells, correlation: Correlation, lengths: Vector, terms: int
+) -> tuple[Vector, Matrix]:
     """By the midpoint rule. Terms beyond the number of cells are 0."""
-    count = min(terms, len(mesh.cells))
+    rows, volume = cells.rows, cells.body.volume
+    count, (ranks, most_rows) = min(terms, rows.size), rows.on_fullest_machine()
     require_memory(
-        8.0 * len(mesh.cells) * (basis_size(count) + 3 * terms),
-        f"a random field of {terms} terms on {len(mesh.cells):,} cells",
+        8.0 * most_rows * (basis_size(count) + 3 * terms),
+        f"a random field of {terms} terms on {rows.size:,} cells",
         "Keep fewer terms, or use a separable covariance on a Rectangle or a Box.",
+        ranks,
     )
-    roots = np.sqrt(mesh.volumes / mesh.volumes.sum())[:, None]
-    spacing = (mesh.volumes.sum() / lengths.prod() / count) ** (1 / mesh.dimension)
-    product = CorrelationProduct(mesh.centres / lengths, correlation, spacing)
-    shares, vectors = leading_eigenpairs(lambda x: roots * product(roots * x), len(roots), count)
+    roots = np.sqrt(cells.volumes / volume)[:, None]
+    spacing = (volume / lengths.prod() / count) ** (1 / len(lengths))
+    product = CorrelationProduct(cells.centres / lengths, rows, correlation, spacing)
+    shares, vectors = leading_eigenpairs(lambda x: roots * product(roots * x), rows, count)
     vectors *= np.sqrt(shares)
     vectors /= roots
     columns = np.pad(vectors, [(0, 0), (0, terms - count)]) if count < terms else vectors
-    return np.pad(shares, (0, terms - count)), CellModes(columns, mesh)
+    return np.pad(shares, (0, terms - count)), columns
 
 
 def _along_axis(nodes: Vector, correlation: Correlation, terms: int) -> tuple[Vector, Matrix]:

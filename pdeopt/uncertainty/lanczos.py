@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from pdeopt.core.arrays import Matrix, Vector
+from pdeopt.uncertainty.portion import Portion
 
 _BLOCK = 10  # vectors: more than the multiplicity that a domain's symmetry gives an eigenvalue
 _TOLERANCE = 1e-5  # of the eigenvalues' sum: far below what truncating the expansion loses
@@ -19,45 +20,48 @@ def basis_size(count: int) -> int:
 
 
 def leading_eigenpairs(
-    product: Callable[[Matrix], Matrix], size: int, count: int
+    product: Callable[[Matrix], Matrix], rows: Portion, count: int
 ) -> tuple[Vector, Matrix]:
-    """The largest eigenvalues, none below 0, and their orthonormal vectors (size, count).
+    """The largest eigenvalues, none below 0, and these `rows` of their orthonormal vectors.
 
     The search ends when a block adds next to nothing to the eigenvalues' sum. Its random numbers
     are fixed, so the result is a function of the operator alone.
     """
     rng = np.random.default_rng(0)
-    most = min(size, basis_size(count))
-    basis, projected = np.empty((most, size)), np.zeros((most, most))
-    fresh, used, total = rng.standard_normal((size, _BLOCK)), 0, 0.0
+    most = min(rows.size, basis_size(count))
+    basis, projected = np.empty((most, len(rows.numbers))), np.zeros((most, most))
+    fresh, used, total = rows.normals(rng, _BLOCK), 0, 0.0
+
+    def leading_sum() -> float:
+        return linalg.eigvalsh(projected[:used, :used])[-count:].sum()
+
     while used < most:
-        block = _orthonormal(fresh[:, : most - used], basis[:used], rng)
+        block = _orthonormal(fresh[:, : most - used], basis[:used], rows, rng)
         first, used = used, used + block.shape[1]
         basis[first:used] = block.T
         fresh = product(block)
-        overlaps = basis[:used] @ fresh
+        overlaps = rows.total(basis[:used] @ fresh)
         projected[first:used, :used] = overlaps.T
         fresh -= basis[:used].T @ overlaps
         if used > count:
-            before, total = total, linalg.eigvalsh(projected[:used, :used])[-count:].sum()
+            before, total = total, rows.agreed(leading_sum)
             if total - before <= _TOLERANCE * total:
                 break
-    values, vectors = linalg.eigh(projected[:used, :used])
+    values, vectors = rows.agreed(lambda: linalg.eigh(projected[:used, :used]))
     values, vectors = np.maximum(values[::-1], 0.0), vectors[:, ::-1]
-    probes = basis[:used] @ np.random.default_rng(1).standard_normal((size, _BLOCK))
-    return values[:count], basis[:used].T @ _canonical(values, vectors, probes)[:, :count]
+    probes = rows.total(basis[:used] @ rows.normals(np.random.default_rng(1), _BLOCK))
+    chosen = rows.agreed(lambda: _canonical(values, vectors, probes)[:, :count])
+    return values[:count], basis[:used].T @ chosen
 
 
-def _orthonormal(block: Matrix, basis: Matrix, rng: np.random.Generator) -> Matrix:
+def _orthonormal(block: Matrix, basis: Matrix, rows: Portion, rng: np.random.Generator) -> Matrix:
     """The block, which is nearly orthogonal to the basis's rows, made orthonormal to round-off."""
-    block, triangle = linalg.qr(block, mode="economic", check_finite=False)
-    spent = (
-        np.abs(np.diag(triangle)) < _BREAKDOWN
-    )  # an invariant subspace: go on in a new direction
-    block[:, spent] = rng.standard_normal((len(block), spent.sum()))
+    block, triangle = rows.qr(block)
+    spent = np.abs(np.diag(triangle)) < _BREAKDOWN  # an invariant subspace: take a new direction
+    block[:, spent] = rows.normals(rng, int(spent.sum()))
     for _ in range(2 if spent.any() else 1):
-        block -= basis.T @ (basis @ block)
-        block = linalg.qr(block, mode="economic", check_finite=False)[0]
+        block -= basis.T @ rows.total(basis @ block)
+        block = rows.qr(block)[0]
     return block
 
 

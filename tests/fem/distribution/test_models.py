@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import meshio
 import numpy as np
 import pytest
-from launch import script
+from launch import python, script
 from mpi4py import MPI
 from pde_examples import YIELD, convection, near_start, triangles
 from ufl import dot, grad
@@ -42,7 +42,7 @@ def heat(rho, mesh, coarse, **more):
         "state": Unknown(dirichlet={"left": 0.0}),
         "design": {"rho": rho},
         "inputs": {
-            "kappa": LogNormalField(0.3, 0.5, 3, "exponential"),
+            "kappa": LogNormalField(0.3, 0.5, 12, "exponential"),
             "source": Data(table, "xy", on="cells"),
         },
         "residual": residual,
@@ -59,7 +59,7 @@ def printed():
 
 
 def nodal():
-    etching = GaussianField(0.01, 0.5, 2)
+    etching = GaussianField(0.01, 0.5, 2, "gaussian")
     rho = Field(0.5, 0.0, 1.0, on="vertices", radius=0.2, etching=etching)
     return heat(rho, triangles(9, 8), triangles(5, 5))
 
@@ -68,10 +68,12 @@ def in_time():
     """One cell leaves two ranks without variables of the field."""
     return PDE(
         mesh=ReadOnce(Rectangle(cells=(1, 1))),
+        coarse_mesh=ReadOnce(triangles(1, 1)),
         design={"q": Field(1.0, knots=2), "p": Parameters(1.0, knots=3)},
+        inputs={"c": LogNormalField(0.3, 0.5, 3, "exponential")},
         duration=1.0,
         steps=4,
-        residual=lambda u_t, u, v, q, p, dx: (u_t + p * u - q) * v * dx,
+        residual=lambda u_t, u, v, q, p, c, dx: (c * u_t + p * u - q) * v * dx,
         objective=lambda u, dx: u**2 * dx,
     )
 
@@ -162,3 +164,43 @@ def test_three_ranks_give_what_one_gives_and_two_hold_nothing_whole(names, tmp_p
         together(world(), lambda: module["compare"](module[name], pathlib.Path(".")))
     """
     script(source, ranks=3, cwd=tmp_path, env=YIELD, timeout=240)
+
+
+def test_no_rank_holds_the_whole_modes_of_a_field_and_all_find_those_of_one_rank():
+    """A square has double eigenvalues, and a Gaussian covariance soon exhausts its directions."""
+    source = """
+    import tracemalloc, numpy as np
+    from mpi4py import MPI
+    from pdeopt.fem.distribution.fields import DistributedField
+    from pdeopt.fem.domain import Domain
+    from pdeopt.meshes import Rectangle
+    from pdeopt.uncertainty import GaussianField
+
+    def traced(make):
+        tracemalloc.start()
+        return make(), tracemalloc.get_traced_memory()[1], tracemalloc.stop()
+
+    fine, coarse = (Domain(Rectangle(cells=(n, n), cell_type="triangle"), MPI.COMM_WORLD)
+                    for n in (70, 9))
+    for covariance, length in (("separable", 0.4), ("exponential", 0.4), ("gaussian", 3.0)):
+        field = GaussianField(1.0, length, 30, covariance)
+        shared, peak, _ = traced(lambda: DistributedField(field, fine))
+        alone, whole_peak, _ = traced(lambda: field.expand(fine.data))
+        assert peak < 0.5 * whole_peak, (covariance, peak, whole_peak)
+        normals = np.random.default_rng(0).standard_normal(30)
+        for domain, whole in ((fine, alone), (coarse, alone.coarsened(coarse.data))):
+            cells = domain.cell_numbers
+            gap = shared.on(domain, cells).values(normals) - whole.values(normals)[cells]
+            assert np.abs(gap).max() < 1e-6, (covariance, np.abs(gap).max())
+    """
+    script(source, ranks=3, env=YIELD, timeout=120)
+
+
+@pytest.mark.long
+def test_a_run_and_its_verification_leave_the_mesh_and_the_design_to_rank_0(tmp_path):
+    case = f"import runpy, pdeopt\nmodel = runpy.run_path({__file__!r})['nodal']()\n"
+    (tmp_path / "case.py").write_text(case + "case = pdeopt.Case(model, budget=4)\n")
+    common = {"ranks": 2, "cwd": tmp_path, "env": YIELD, "timeout": 120}
+    python("-m", "pdeopt", "case.py", "--out", "run", "--ranks-per-solve", "2", **common)
+    said = python("-m", "pdeopt", "verify", "run", "--samples=2", "--ranks-per-solve=2", **common)
+    assert "the mesh's error" in said.stdout
