@@ -40,7 +40,10 @@ class MeshSolver(Solver):
 
 @dataclass(frozen=True)
 class MeshModel(Model):
-    """A model whose solver is a `MeshSolver`."""
+    """A model on a mesh that the ranks of one solve can share, as `PDE` and `Beam` are.
+
+    Making one is not collective, and building its solver is.
+    """
 
     def build(self, comm: MPI.Comm) -> Solver:
         return self._solver(comm, distributed=False)
