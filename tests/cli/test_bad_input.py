@@ -50,7 +50,7 @@ def listing(folder):
         ("bowl.py --out a/b --start theirs/design.npy", "5 numbers, and the design has 3"),
         ("bowl.py --out a --set risk={'stress':Mean()}", "unknown output in risk 'stress'"),
         ("bowl.py --out a --set model.gradient=False", "needs gradients"),
-        ("bowl.py --out a --set model.constraints=('limit',)", "returned 1 values"),
+        ("bowl.py --out a --set model.constraints=('limit',)", "returned 1 value;"),
         ("beam_svrg --set model.cells=121,40", "not a multiple"),
         ("evaluate bowl.py --design theirs/design.npy", "5 numbers, and the design has 3"),
         ("evaluate bowl.py --design none.npy", "No such file"),
