@@ -12,7 +12,7 @@ from pdeopt.cases import double_pipe, inverter, l_bracket, mbb
 def result(case, **changes):
     search = optimize(replace(case, **changes))
     objective, constraint = judged(search, samples=1)
-    assert constraint <= 1e-6
+    assert constraint <= search.evaluator.problem.tolerances[0]
     return search, objective
 
 
