@@ -97,7 +97,7 @@ def test_smoothing_beats_the_noise_of_one_value():
         for smoothing in ("none", "heuristic", "near-optimal")
     )
     assert max(smoothed) < min(0.025, plain)
-    assert error(0, published=True) < 0.25  # from 4.5 at the start
+    assert np.mean([error(seed, published=True) for seed in range(4)]) < 0.25  # from 4.5 at first
 
 
 def test_a_margin_keeps_the_design_inside_a_noisy_constraint():
