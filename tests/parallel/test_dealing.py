@@ -1,6 +1,7 @@
 """Samples go to whichever group is free, and no result depends on who solved what."""
 
 import itertools
+import shutil
 import signal
 
 import numpy as np
@@ -238,7 +239,7 @@ SETTINGS = "'auto', budget=2500, least_batch=96, checkpoint_seconds=0, final_sam
 TROUBLE = """
 if os.environ.get("BLOW") and MPI.COMM_WORLD.rank == 2:
     solves.append(1)
-    if len(solves) == 60:
+    if len(solves) == 75:
         number, whom = os.environ["BLOW"].split()
         ranks = [os.getpid()] if whom == "rank" else map(int, os.listdir("pids"))
         for rank in ranks:
@@ -252,21 +253,20 @@ open(f"pids/{os.getpid()}", "w").close()
 """
 
 
-@pytest.mark.parametrize(
-    "number, whom", [(signal.SIGKILL, "rank"), (signal.SIGTERM, "job"), (signal.SIGUSR1, "rank")]
-)
-def test_a_blow_in_the_middle_of_a_batch_hangs_nothing_and_changes_no_bit(
-    tmp_path, monkeypatch, number, whom
-):
+def test_blows_in_the_middle_of_a_batch_hang_nothing_and_change_no_bit(tmp_path, monkeypatch):
     case = bowl_case(tmp_path, TROUBLE, SETTINGS)
     case.write_text(case.read_text() + PROLOGUE)
-    env = {"BLOW": f"{int(number)} {whom}", "NAP": "0.002"}
-    done = finish(start(["-m", "pdeopt", case, "--out", "run"], 3, tmp_path, env), 240)
-    assert done.returncode == 75 or (number == signal.SIGKILL and done.returncode), done.stderr
-    stopped = pdeopt.load(tmp_path / "run")
-    assert stopped.status == "interrupted" and stopped.iterations > 0
-    if number != signal.SIGKILL:
-        assert stopped.evaluations["high"] % 96, "the batch was not cut short"
+    words, reached = ["-m", "pdeopt", case, "--out", "run", "--resume"], 0
+    for number, whom in (signal.SIGKILL, "rank"), (signal.SIGTERM, "job"), (signal.SIGUSR1, "rank"):
+        env = {"BLOW": f"{int(number)} {whom}", "NAP": "0.002"}
+        done = finish(start(words, 3, tmp_path, env), 240)
+        shutil.rmtree(tmp_path / "pids")
+        assert done.returncode == 75 or (number == signal.SIGKILL and done.returncode), done.stderr
+        stopped = pdeopt.load(tmp_path / "run")
+        assert stopped.status == "interrupted" and stopped.iterations > reached
+        if number != signal.SIGKILL:
+            assert stopped.evaluations["high"] % 96, "the batch was not cut short"
+        reached = stopped.iterations
 
     monkeypatch.chdir(tmp_path)
     resumed = pdeopt.run(case, "run", resume=True, quiet=True)

@@ -9,6 +9,7 @@ import sys
 import numpy as np
 import pytest
 from launch import MPIRUN, ROOT, command, finish, lacking, python, start
+from toy_cases import bowl_case
 
 from pdeopt.system import health
 
@@ -100,7 +101,8 @@ def test_caches_that_cannot_be_made_move_to_a_private_folder(tmp_path):
     assert not done.stderr
 
 
-def test_two_hosts_over_tcp_give_the_design_of_one(cold, tmp_path):
+def on_two_hosts(ranks, *arguments, tmp_path):
+    """Run a command in two network namespaces. The output ends with the bytes the second sent."""
     if not shutil.which("ip"):
         lacking("ip, of iproute2")
     remote = tmp_path / "remote"
@@ -130,15 +132,33 @@ def test_two_hosts_over_tcp_give_the_design_of_one(cold, tmp_path):
         ip netns exec 192.0.2.2 cat /sys/class/net/wire/statistics/tx_bytes
         """,
         *(MPIRUN, "-launcher", "ssh", "-launcher-exec", remote, "-iface", "wire"),
-        *("-hosts", "192.0.2.1,192.0.2.2", "-n", 2, *PDEOPT, *SMALL_BEAM, "--out", "run"),
+        *("-hosts", "192.0.2.1,192.0.2.2", "-n", ranks, *arguments),
         cwd=tmp_path,
         env={"UCX_TLS": "self,tcp", "UCX_NET_DEVICES": "wire", "FI_PROVIDER": "tcp"},
         unshare=["--net", "--mount"],
     )
     succeeded(done)
+    return done
+
+
+def test_two_hosts_over_tcp_give_the_design_of_one(cold, tmp_path):
+    done = on_two_hosts(2, *PDEOPT, *SMALL_BEAM, "--out", "run", tmp_path=tmp_path)
     assert_same_design(tmp_path / "run", cold)
     gradients = 40 * 24 * 8 * 8
     assert int(done.stdout.split()[-1]) > gradients, "the second host sent no gradients"
+
+
+@pytest.mark.long
+def test_over_tcp_rank_0_only_serves_the_claims_of_eight_groups(tmp_path):
+    trouble = 'open(f"solved by {MPI.COMM_WORLD.rank}", "a").write(".")'
+    case = bowl_case(tmp_path, trouble, "'adam', budget=640, least_batch=64, final_samples=2")
+    done = on_two_hosts(8, *PDEOPT, case, "--out", "run", "-v", tmp_path=tmp_path)
+    assert "groups can claim samples only while rank 0 calls MPI" in done.stderr
+    first, *others = (len((tmp_path / f"solved by {rank}").read_text()) for rank in range(8))
+    assert first < 40 and sum(others) >= 640  # it takes part in the small batches of the checks
+    command(case, "--out", "alone", cwd=tmp_path)
+    designs = [(tmp_path / name / "design.npy").read_bytes() for name in ("run", "alone")]
+    assert designs[0] == designs[1]
 
 
 @pytest.mark.parametrize("pmix", [{}, {"PMIX_NAMESPACE": "job"}])
