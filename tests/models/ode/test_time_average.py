@@ -162,7 +162,7 @@ def test_traced_code_gives_a_formulas_value_and_gradient(function):
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"rhs": lambda u, mu: [u[0]]}, "rhs returned 1 values, and must return 2"),
+        ({"rhs": lambda u, mu: [u[0]]}, "rhs returned 1 value, and must return 2"),
         ({"rhs": lambda u, nu: u}, "rhs cannot be compiled.*nu"),
         ({"rhs": lambda u: [u[0], u[2]]}, "rhs cannot be compiled.*2 states"),
         ({"rhs": lambda u: [math.sin(u[0]), 1]}, "no math module"),

@@ -185,7 +185,7 @@ def test_newtons_settings_are_those_of_the_case():
     assert (
         1e-12 < abs(answer(cantilever(1, newton=Newton(1e-3)))[0] - answer(cantilever(1))[0]) < 0.02
     )
-    with pytest.raises(SolveError, match="not in 1 iterations"):
+    with pytest.raises(SolveError, match=r"not in 1 iteration\b"):
         answer(cantilever(10, newton=Newton(iterations=1)))
 
 
