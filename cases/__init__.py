@@ -2,6 +2,7 @@
 
 SUBJECTS = {
     "Structures, as your own PDE": (
+        "cantilever",
         "mbb",
         "inverter",
         "l_bracket",
