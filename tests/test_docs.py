@@ -27,7 +27,11 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=page_name)
+# A tutorial's blocks are files, which test_tutorials.py runs by the page's own commands.
+WITH_CODE = [p for p in PAGES if BLOCK.search(p.read_text()) and p.parent.name != "tutorials"]
+
+
+@pytest.mark.parametrize("page", WITH_CODE, ids=page_name)
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     module = ModuleType("page")
@@ -64,7 +68,7 @@ def test_every_benchmark_that_is_named_exists():
 @pytest.mark.parametrize("page", PAGES, ids=page_name)
 def test_links_lead_to_files_and_headings(page):
     prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(), flags=re.DOTALL)
-    for link in re.findall(r"\]\((?!https?:)([^)]+)\)", prose):
+    for link in re.findall(r"\]\((?!https?:)([^) ]+)", prose):
         name, _, anchor = link.partition("#")
         target = page.parent / name if name else page
         assert target.exists(), link
