@@ -174,11 +174,10 @@ def near_start(space, seed=0):
     return space.clip(space.start + 0.02 * space.span * noise)
 
 
-def taylor_orders(solver, level, gradients=None, halvings=3):
+def taylor_orders(solver, level, halvings=3):
     """The order of the remainder for each output, and for each part of the design by itself."""
     design, sample = near_start(solver.space), Sample(3)
-    if gradients is None:
-        gradients = solver.evaluate(Request(design, sample, level)).gradients
+    gradients = solver.evaluate(Request(design, sample, level)).gradients
     places = solver.design.places.values() if hasattr(solver, "design") else [slice(None)]
     orders = []
     for place in places:

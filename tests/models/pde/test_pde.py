@@ -6,13 +6,17 @@ import numpy as np
 import pytest
 from launch import script
 from mpi4py import MPI
-from pde_examples import EXAMPLES, YIELD, near_start, taylor_orders, triangles
+from pde_examples import EXAMPLES as PLAIN
+from pde_examples import YIELD, near_start, taylor_orders, triangles
+from spectral_examples import EXAMPLES as SPECTRAL
 from ufl import dot, exp, grad, pi, sin
 
 from pdeopt import Request
 from pdeopt.meshes import Interval, MeshFile
 from pdeopt.models import PDE, Field, Parameters, Stages, Unknown
 from pdeopt.uncertainty import Sample
+
+EXAMPLES = PLAIN | SPECTRAL
 
 
 @cache
@@ -30,7 +34,7 @@ def value(model, design=None):
 def test_taylor_remainders_are_of_second_order(name):
     for level in range(len(EXAMPLES[name]().costs)):
         orders = taylor_orders(built(name), level)
-        assert min(orders) > 1.9 and np.isfinite(orders[0])
+        assert min(orders) > 1.9 and np.isfinite(orders if name in SPECTRAL else orders[0]).all()
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
@@ -39,26 +43,29 @@ def test_an_outcome_does_not_depend_on_earlier_ones(name):
     first = EXAMPLES[name]().build(MPI.COMM_SELF).evaluate(request)
     built(name).evaluate(replace(request, design=near_start(built(name).space), safe=True))
     built(name).evaluate(replace(request, sample=Sample(2)))
-    again = built(name).evaluate(request)
-    assert np.array_equal(first.values, again.values)
-    assert np.array_equal(first.gradients, again.gradients)
+    for _ in range(2):  # the second time from the factors and modes that the first has left
+        again = built(name).evaluate(request)
+        assert np.array_equal(first.values, again.values)
+        assert np.array_equal(first.gradients, again.gradients)
 
 
-def test_three_ranks_give_the_outcomes_of_one_and_pass_the_taylor_test(tmp_path):
+def test_three_ranks_give_the_outcomes_of_one(tmp_path):
     source = f"""
         import json
         from pathlib import Path
         from mpi4py import MPI
         from pde_examples import *
+        from spectral_examples import EXAMPLES as SPECTRAL
 
         found = {{}}
-        for name, make in EXAMPLES.items():
+        for name, make in (EXAMPLES | SPECTRAL).items():
             solver, levels = make().build(MPI.COMM_WORLD), range(len(make().costs))
             design = near_start(solver.space)
             outcomes = [solver.evaluate(Request(design, Sample(3), level)) for level in levels]
             rows = [np.c_[outcome.values, outcome.gradients].tolist() for outcome in outcomes]
-            found[name] = rows, min(taylor_orders(solver, 0, outcomes[0].gradients, halvings=1))
-            if name in ("convection", "plate"):
+            moved = Request(near_start(solver.space, seed=1), Sample(3), gradient=False)
+            found[name] = rows, solver.evaluate(moved).values.tolist()
+            if name in ("convection", "plate", *SPECTRAL):
                 solver.panels(design)
                 solver.save(design, Path({str(tmp_path)!r}))
         if MPI.COMM_WORLD.rank == 0:
@@ -66,8 +73,9 @@ def test_three_ranks_give_the_outcomes_of_one_and_pass_the_taylor_test(tmp_path)
     """
     found = json.loads(script(source, ranks=3, env=YIELD, timeout=1100).stdout)
     assert list(found) == list(EXAMPLES)
-    for name, (levels, order) in found.items():
-        assert order > 1.8, name
+    for name, (levels, values) in found.items():
+        moved = Request(near_start(built(name).space, seed=1), Sample(3), gradient=False)
+        np.testing.assert_allclose(values, built(name).evaluate(moved).values, 1e-8, err_msg=name)
         for level, rows in enumerate(np.array(levels)):
             serial = built(name).evaluate(Request(near_start(built(name).space), Sample(3), level))
             np.testing.assert_allclose(rows[:, 0], serial.values, rtol=1e-8, err_msg=name)
