@@ -1,12 +1,14 @@
 """`pdeopt check`: are the gradients right, and does the coarse model pay?"""
 
+import time
 from argparse import Namespace
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from pdeopt.cli.run import origin_of
-from pdeopt.core.arrays import Vector
+from pdeopt.core.arrays import Matrix, Vector
 from pdeopt.core.evaluator import Evaluator
 from pdeopt.core.failures import Failure, SampleError
 from pdeopt.core.model import HIGH, LOW, DesignSpace
@@ -27,6 +29,7 @@ _MARGIN = 0.06  # of each variable's length: room for the steps, inside the boun
 _SLOPE_STEP = 0.05
 _SHARES = 0.1 ** np.arange(10)  # of a step, tried in turn while the model cannot be solved there
 _TOLERATED_BIAS = 0.1  # of the slope: differences over so long a step are no better
+_MOST_TIMINGS, _TIMING_SECONDS = 5, 2.0
 
 
 def check_command(arguments: Namespace) -> int:
@@ -77,7 +80,7 @@ def _check(case: Case, pool: Pool, arguments: Namespace, say: Say) -> bool:
         judge.evaluate(design, range(pool.groups), level, gradient=problem.gradients != "none")
     # Designs that differ a little keep a model from reusing one factorization for all.
     jitter = 1e-7 * lengths * rng.uniform(-1, 1, (arguments.samples, 1))
-    agreement = measure_agreement(judge, space.clip(design + jitter), arguments.samples)
+    agreement = _steady_agreement(judge, space.clip(design + jitter), arguments.samples)
     if not agreement.high.size:
         raise SampleError(failures[-1], " (no sample succeeded at both fidelities)")
     say(f"The fidelities, on {counted(agreement.high.size, 'sample')}:")
@@ -88,6 +91,15 @@ def _check(case: Case, pool: Pool, arguments: Namespace, say: Say) -> bool:
     say(f"  {'cost ratio':<29}{ratios}")
     say(coarse_verdict(agreement))
     return passed
+
+
+def _steady_agreement(judge: Evaluator, designs: Matrix, samples: int) -> Agreement:
+    """Quick solves are timed again, since a single pause would decide their cost ratio."""
+    end = time.monotonic() + _TIMING_SECONDS
+    rounds = [measure_agreement(judge, designs, samples)]
+    while len(rounds) < _MOST_TIMINGS and time.monotonic() < end:
+        rounds.append(measure_agreement(judge, designs, samples))
+    return replace(rounds[0], cost_ratio=float(np.median([r.cost_ratio for r in rounds])))
 
 
 def coarse_verdict(agreement: Agreement) -> str:

@@ -146,6 +146,16 @@ def test_the_verdict_on_the_coarse_model(correlation, cosine, ratio, pays):
     assert ("does not pay" not in coarse_verdict(agreement)) == pays
 
 
+def test_one_pause_does_not_turn_the_verdict_on_the_coarse_model(tmp_path, capsys):
+    case = bowl_case(tmp_path, "time.sleep(0.005)")
+    pause = (
+        "def rough(x, shift, waits=[0, 0, 0, 0.2]):\n    time.sleep(waits.pop(0) if waits else 0)"
+    )
+    case.write_text(case.read_text().replace("def rough(x, shift):", pause))
+    assert main(["check", str(case)]) == 0
+    assert "The coarse model pays" in capsys.readouterr().out
+
+
 def test_compare_ranks_the_methods_survives_a_failure_and_resumes(tmp_path):
     case = bowl_case(tmp_path, "if x[0] > 2.9: raise RuntimeError('=out of range')")
     words = ["compare", case, "--optimizers", "SGD(step=1e-4),SGD(step=50),case,bf-sag"]
