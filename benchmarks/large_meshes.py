@@ -23,8 +23,8 @@ import numpy as np
 from benchmarks.tools import table
 
 TINY = 16
-# Cells along the shortest side, for about 3 and 10 million unknowns.
-SIDES = {"beam": (79, 118), "heat": (143, 215), "tetrahedra": (99, None)}
+# Cells along the shortest side, for about 3 and 10 million unknowns; or 2 million tetrahedra.
+SIDES = {"beam": (79, 118), "heat": (143, 215), "tetrahedra": (69, None)}
 
 
 def run_one(problem: str, side: int, budget: float, out: str) -> None:
