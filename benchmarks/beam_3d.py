@@ -50,7 +50,8 @@ def measure(height: int, shape: Path, clock_name: str) -> dict[str, float]:
     clock = time.process_time if clock_name == "cpu" else time.perf_counter
 
     def task(pool: Pool) -> dict[str, float]:
-        figures = {"unknowns": beam.footprint().unknowns, "estimate": beam.footprint().memory / 1e9}
+        size = beam.footprint()
+        figures = {"unknowns": size.unknowns, "estimate": size.on_node(1, 1) / 1e9}
         designs = {
             "gray": pool.solver.space.start,
             "truss": np.where(drawn > 0.45, 1, 1e-3).ravel(),

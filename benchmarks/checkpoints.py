@@ -59,7 +59,7 @@ def time_row(name: str, steps: int, nonlinear: bool) -> list[object]:
 def memory_row(name: str, model: PDE) -> list[object]:
     seconds, estimate = timed_gradient(model, schedule._MEMORY)[1], model.footprint()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
-    return [name, estimate.unknowns, model.steps, seconds, peak / 1e6, estimate.memory / 1e6]
+    return [name, estimate.unknowns, model.steps, seconds, peak / 1e6, estimate.on_node(1, 1) / 1e6]
 
 
 def cheapest_steps() -> PDE:

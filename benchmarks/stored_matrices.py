@@ -208,7 +208,7 @@ def measure(problem: str, size: float, rival: str) -> list[list[object]]:
         value = evaluate(density)
         seconds = time.process_time() - began
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-        estimate = model.footprint().memory / 1e9 if rival == "default" else ""
+        estimate = model.footprint().on_node(1, 1) / 1e9 if rival == "default" else ""
         counts = " ".join(map(str, work.counts))
         rows.append([work.unknowns, rival, design, seconds, counts, peak, estimate, f"{value:.9g}"])
     return rows

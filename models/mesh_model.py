@@ -15,6 +15,9 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
+ROOT_BYTES = 400.0
+"""About what a cell costs the root alone: the whole mesh and design, and their messages."""
+
 NO_VARIABLES = DesignSpace(np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0))
 """The space on the ranks that hold no whole design."""
 

@@ -15,7 +15,7 @@ from pdeopt.fem.solvers.sizes import Method, grid_memory, grid_method
 from pdeopt.meshes.transfers.nested import nests
 from pdeopt.models.beam.parts import PointLoad, Region
 from pdeopt.models.coarse_cost import CoarseCost, level_costs
-from pdeopt.models.mesh_model import MeshModel, MeshSolver
+from pdeopt.models.mesh_model import ROOT_BYTES, MeshModel, MeshSolver
 from pdeopt.system.errors import require
 from pdeopt.uncertainty.distributions import Scalar, is_random, value_at
 from pdeopt.uncertainty.fields import RandomField
@@ -187,7 +187,8 @@ class Beam(MeshModel):
         memory = sum(
             grid_memory(grid, grid_method(grid, self.solver)) + each_level for grid in self.grids
         )
-        return Footprint(dimension * math.prod(count + 1 for count in self.cells), memory)
+        unknowns, root = dimension * math.prod(n + 1 for n in self.cells), ROOT_BYTES * cells
+        return Footprint(unknowns, memory - root, root)
 
     def refined(self, cuts: int) -> Refinement:
         settings = {entry.name: getattr(self, entry.name) for entry in fields(Beam)}

@@ -25,7 +25,7 @@ from pdeopt.meshes.places import Place
 from pdeopt.meshes.readers.from_dolfinx import converted
 from pdeopt.meshes.refinement import refine
 from pdeopt.models.coarse_cost import CoarseCost, level_costs
-from pdeopt.models.mesh_model import MeshModel, MeshSolver
+from pdeopt.models.mesh_model import ROOT_BYTES, MeshModel, MeshSolver
 from pdeopt.models.pde.complex_unknowns import real_unknowns
 from pdeopt.models.pde.data.declaration import Data
 from pdeopt.models.pde.declarations import Field, Formula, Parameters, Shape, Stages, Unknown
@@ -282,7 +282,8 @@ class PDE(MeshModel):
 
     def footprint(self) -> Footprint:
         sizes = [self._footprint(mesh) for mesh in self.sized_meshes]
-        return Footprint(sizes[0].unknowns, sum(size.memory for size in sizes))
+        memory, leader = sum(size.memory for size in sizes), sum(size.leader for size in sizes)
+        return Footprint(sizes[0].unknowns, memory, leader)
 
     def _footprint(self, mesh: Mesh | Interval | Rectangle | Box) -> Footprint:
         """A rough count of the numbers in the mesh, the matrix, its factors and the states."""
@@ -294,11 +295,14 @@ class PDE(MeshModel):
         counts = (self.steps if p.knots == "steps" else p.knots or 0 for p in parts)
         knots = sum(len(count) if isinstance(count, tuple) else count for count in counts)
         states = Schedule(self.steps, unknowns, 2 if self.scheme == "bdf2" else 1).most
-        numbers = unknowns * (30 + states) + vertices * (100 + terms + _DESIGN_COPIES * knots)
+        cells = mesh.cell_count
+        numbers = unknowns * (30 + states) + cells * (50 + terms)
+        numbers += vertices * _DESIGN_COPIES * knots
         grid = None
         if isinstance(mesh, Rectangle | Box) and mesh.cell_type in ("quadrilateral", "hexahedron"):
             grid = mesh.cells
-        return Footprint(unknowns, 8.0 * numbers + solver_memory(vertices, dimension, fields, grid))
+        memory = 8.0 * numbers + solver_memory(vertices, dimension, fields, grid)
+        return Footprint(unknowns, memory, ROOT_BYTES * cells)
 
     def refined(self, cuts: int) -> Refinement:
         """The finer mesh stands in place of the coarse ones, which take design and inputs alike."""

@@ -58,7 +58,8 @@ class Contacts:
         links = pairs[pair] * len(joints) + np.column_stack([first, second])
         fans = np.unique(_components(links, own.size), return_index=True)[1]
         met, counts = np.unique(own.ravel()[fans], return_counts=True)
-        rows, columns = np.nonzero(np.isin(around, met[counts > 1]))
+        hinges = np.append(met[counts > 1], -1)  # few and sorted: `isin` would sort all of `around`
+        rows, columns = np.nonzero(hinges[np.searchsorted(hinges[:-1], around)] == around)
         return voids[rows], around[rows, columns]
 
     def without_hinges(self, solid: Mask, preference: Vector, free: Mask) -> Mask:

@@ -204,3 +204,13 @@ def test_a_run_and_its_verification_leave_the_mesh_and_the_design_to_rank_0(tmp_
     python("-m", "pdeopt", "case.py", "--out", "run", "--ranks-per-solve", "2", **common)
     said = python("-m", "pdeopt", "verify", "run", "--samples=2", "--ranks-per-solve=2", **common)
     assert "the mesh's error" in said.stdout
+
+
+@pytest.mark.parametrize(
+    "model", [Beam(cells=(60, 20, 20)), replace(in_time(), mesh=triangles(99, 99))]
+)
+def test_the_estimate_of_memory_counts_the_whole_mesh_once_for_each_group(model):
+    size = model.footprint()
+    alone, shared = size.on_node(1, 1), size.on_node(1, 1000)
+    assert size.on_node(8, 8) == pytest.approx(alone) and size.on_node(8, 1) == 8 * alone
+    assert 0.02 * alone < shared < 0.5 * alone
