@@ -87,8 +87,9 @@ def minimize(
         seed: What fixes the optimizer's own random choices. Default: 0.
         noise: The standard deviation of the values, in their units. Default: the methods that need
             it estimate it.
-        options: The optimizer's settings, and `maxiter`, `maxfev`, `constraint_tolerance` and
-            `disp`. Default: none.
+        options: The optimizer's settings, and `maxiter`, `maxfev`, `disp` and
+            `constraint_tolerance`. Unless given, the last is 1e-6, kept between 1e-10 and 1e-4 of
+            a constraint's size near `x0`, so that it suits any units. Default: none.
         args: Further arguments of `fun` and `jac`. Default: none.
         tol: The optimizer's `tolerance`, if it has one, in that setting's units. Default: the
             optimizer's.
