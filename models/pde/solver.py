@@ -310,14 +310,15 @@ def _panel(title: str, mesh: Mesh, values: Array, axis: int = 2, **style: Any) -
     values = values[parents]
     if mesh.dimension == 2:
         return Panel(title, field=Polygons(mesh.points, mesh.polygons, values, **style))
-    depths, shown = mesh.points[mesh.cells, axis], ([2, 1], [0, 2], [0, 1])[axis]
+    depths, shown = mesh.points[:, axis], ([2, 1], [0, 2], [0, 1])[axis]
     middle = (depths.min() + depths.max()) / 2
-    cut = np.flatnonzero((depths.min(axis=1) <= middle) & (depths.max(axis=1) > middle))
+    beyond = (depths > middle)[mesh.cells]
+    cut = np.flatnonzero(beyond.any(axis=1) & ~beyond.all(axis=1))
     faces = mesh.reference.facets[:, [0, 1, 2] if mesh.reference.simplex else [0, 1, 3, 2]]
     corners = mesh.cells[cut][:, faces].reshape(-1, faces.shape[1])
     order = np.argsort(mesh.points[corners, axis].mean(axis=1), kind="stable")
-    field = Polygons(
-        mesh.points[:, shown], corners[order], values[cut].repeat(len(faces))[order], **style
-    )
+    used, corners = np.unique(corners[order], return_inverse=True)  # a slice has few of the points
+    points, values = mesh.points[used][:, shown], values[cut].repeat(len(faces))[order]
+    field = Polygons(points, corners.reshape(-1, faces.shape[1]), values, **style)
     across, up = ("xyz"[index] for index in shown)
     return Panel(f"{title}, {'xyz'[axis]} = {middle:.3g}", field=field, x_label=across, y_label=up)
