@@ -318,7 +318,9 @@ def _panel(title: str, mesh: Mesh, values: Array, axis: int = 2, **style: Any) -
     corners = mesh.cells[cut][:, faces].reshape(-1, faces.shape[1])
     order = np.argsort(mesh.points[corners, axis].mean(axis=1), kind="stable")
     used, corners = np.unique(corners[order], return_inverse=True)  # a slice has few of the points
-    points, values = mesh.points[used][:, shown], values[cut].repeat(len(faces))[order]
+    frame = mesh.points.min(axis=0), mesh.points.max(axis=0)  # the picture spans the whole body
+    points = np.vstack([mesh.points[used], *frame])[:, shown]
+    values = values[cut].repeat(len(faces))[order]
     field = Polygons(points, corners.reshape(-1, faces.shape[1]), values, **style)
     across, up = ("xyz"[index] for index in shown)
     return Panel(f"{title}, {'xyz'[axis]} = {middle:.3g}", field=field, x_label=across, y_label=up)

@@ -12,7 +12,7 @@ from spectral_examples import EXAMPLES as SPECTRAL
 from ufl import dot, exp, grad, pi, sin
 
 from pdeopt import Request
-from pdeopt.meshes import Interval, MeshFile
+from pdeopt.meshes import Box, Interval, MeshFile
 from pdeopt.models import PDE, Field, Parameters, Stages, Unknown
 from pdeopt.uncertainty import Sample
 
@@ -224,6 +224,18 @@ def test_every_field_is_drawn_and_saved(name, fields, tmp_path):
     assert all(f'"{field}"' in text for field in fields)
     points = MeshFile(tmp_path / "fields.xdmf").make().points
     np.testing.assert_allclose(points, solver.levels[0].points)
+
+
+def test_the_picture_of_a_solid_holds_the_points_of_its_slice_alone():
+    solver = PDE(
+        mesh=Box((2, 1, 5), (2, 3, 9)),
+        design={"q": Field(lambda x: x[2])},
+        residual=lambda u, v, q, dx: (u - q) * v * dx,
+        objective=lambda u, dx: u * dx,
+    ).build(MPI.COMM_SELF)
+    drawn = solver.sketch(solver.space.start).field
+    assert len(drawn.points) == 2 * 3 * 4 + 2 and np.allclose(drawn.values, 2.5)
+    assert np.ptp(drawn.points[drawn.corners.ravel()], axis=0).tolist() == [2, 1]
 
 
 def test_the_size_of_a_grid_is_told_without_making_it():
