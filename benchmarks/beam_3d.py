@@ -62,7 +62,8 @@ def measure(height: int, shape: Path, clock_name: str) -> dict[str, float]:
                 began = clock()
                 pool.call("evaluate", Request(design, Sample(sample)))
                 seconds.append(clock() - began)
-                iterations.append(pool.solver.levels[0].state.operator.solver.iterations)
+                operator = pool.solver.levels[0].state.operator  # its `solver` is collective
+                iterations.append(operator.solver.iterations if pool.ranks == 1 else 0)
             figures[name] = float(np.median(seconds))
             figures[f"{name} iterations"] = float(np.median(iterations))
         if clock_name == "cpu":
