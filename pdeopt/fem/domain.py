@@ -61,12 +61,12 @@ class Domain:
         replicated: bool = True,
     ) -> None:
         self.comm, self.places = comm, dict(places or {})
-        self._hand_out = from_root if replicated else on_root
-        self.data: Mesh = self._hand_out(
+        self._replicated, hand_out = replicated, from_root if replicated else on_root
+        self.data: Mesh = hand_out(
             comm, lambda: with_places(timed("making meshes")(maker.make)(), self.places, fine)
         )
         self.summary, self.finest = self.ask(lambda data: (MeshSummary.of(data), fine is None))
-        self.origins = self._hand_out(comm, lambda: self.data.nodes)
+        self.origins = hand_out(comm, lambda: self.data.nodes)
         """Where the nodes of `data` lay in the body as it was given, to which `places` refer."""
         self.mesh = distribute(self.data, self.summary, comm, ghosts)
         self.cell_numbers: Indices = np.array(self.mesh.topology.original_cell_index)
@@ -182,7 +182,7 @@ class Domain:
     def gather(self, rows: Array, numbers: Indices, size: int) -> Array:
         """All ranks' rows, each in its numbered place. Collective."""
         whole = Layout(self.comm, numbers, size).gather(np.array(rows, dtype=float))
-        return from_root(self.comm, lambda: whole) if self._hand_out is from_root else whole
+        return from_root(self.comm, lambda: whole) if self._replicated else whole
 
     def values(self, function: dolfinx.fem.Function) -> Array:
         """A cellwise or nodal function in the order of `data`. Collective."""
