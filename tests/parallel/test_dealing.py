@@ -3,6 +3,7 @@
 import itertools
 import shutil
 import signal
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -199,12 +200,17 @@ assert len(os.listdir()) == 40 and [n for n in os.listdir() if n.endswith("by 0"
 
 def traffic(pool):
     judge, design = Case(pool.model).judge(pool), pool.solver.space.start
-    tracemalloc.start()
-    total = judge.sums(design, range(512)).gradients[0]
-    assert tracemalloc.get_traced_memory()[1] < 64 * total.nbytes
-    tracemalloc.stop()
     own = Case(pool.model).judge(alone(pool.model))
-    assert np.array_equal(total, own.sums(design, range(512)).gradients[0])
+    total = own.sums(design, range(512)).gradients[0]
+    assert np.array_equal(total, judge.sums(design, range(512)).gradients[0])
+
+    # With fixed shares, as what a helper holds of another's lane is left to chance.
+    counters, pool.worker.counters = pool.worker.counters, None
+    tracemalloc.start()
+    assert np.array_equal(total, judge.sums(design, range(512)).gradients[0])
+    assert tracemalloc.get_traced_memory()[1] < 16 * total.nbytes
+    tracemalloc.stop()
+    pool.worker.counters = counters
 
     # Designs too large to share: each group gets its own, and helps where it has all it needs.
     designs = np.arange(60.0)[:, None] * design
@@ -236,42 +242,53 @@ assert sum(counts) == 90 and (counts == [30] * 3 if {fixed} else counts[0] == 0)
 
 
 SETTINGS = "'auto', budget=2500, least_batch=96, checkpoint_seconds=0, final_samples=4"
-# Once the run has made some steps, rank 2 sends a signal in the middle of a batch.
+# The signal comes at a given design, since how many samples a rank solves is left to chance. Only
+# a rank's first sample of a batch is sure to be its own, so the others wait there for rank 2.
 TROUBLE = """
-if os.environ.get("BLOW") and MPI.COMM_WORLD.rank == 2:
-    solves.append(1)
-    if len(solves) == 75:
+if x.tobytes().hex() == os.environ.get("AT"):
+    if MPI.COMM_WORLD.rank == 2 and not os.path.exists("pids/struck"):
         number, whom = os.environ["BLOW"].split()
-        ranks = [os.getpid()] if whom == "rank" else map(int, os.listdir("pids"))
-        for rank in ranks:
+        for rank in [os.getpid()] if whom == "rank" else map(int, os.listdir("pids")):
             os.kill(rank, int(number))
-time.sleep(float(os.environ.get("NAP", 0)))
+        open("pids/struck", "w").close()
+    while not os.path.exists("pids/struck"):
+        time.sleep(0.01)
+    time.sleep(0.2)
+elif os.environ.get("LIST"):
+    print(x.tobytes().hex())
 """
 PROLOGUE = """
-solves = []
 os.makedirs("pids", exist_ok=True)
 open(f"pids/{os.getpid()}", "w").close()
 """
 
 
-def test_blows_in_the_middle_of_a_batch_hang_nothing_and_change_no_bit(tmp_path, monkeypatch):
+def test_blows_in_the_middle_of_a_batch_hang_nothing_and_change_no_bit(
+    tmp_path, monkeypatch, capsys
+):
     case = bowl_case(tmp_path, TROUBLE, SETTINGS)
     case.write_text(case.read_text() + PROLOGUE)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("LIST", "1")
+    alone = pdeopt.run(case, "alone", quiet=True)
+    monkeypatch.delenv("LIST")
+    solves = Counter(capsys.readouterr().out.split())
+    designs = [design for design, count in solves.items() if count >= 96]
+
     words, reached = ["-m", "pdeopt", case, "--out", "run", "--resume"], 0
-    for number, whom in (signal.SIGKILL, "rank"), (signal.SIGTERM, "job"), (signal.SIGUSR1, "rank"):
-        env = {"BLOW": f"{int(number)} {whom}", "NAP": "0.002"}
+    blows = (signal.SIGKILL, "rank"), (signal.SIGTERM, "job"), (signal.SIGUSR1, "rank")
+    for (number, whom), design in zip(blows, designs[1:4], strict=True):
+        shutil.rmtree("pids")
+        env = {"BLOW": f"{int(number)} {whom}", "AT": design}
         done = finish(start(words, 3, tmp_path, env), 240)
-        shutil.rmtree(tmp_path / "pids")
         assert done.returncode == 75 or (number == signal.SIGKILL and done.returncode), done.stderr
-        stopped = pdeopt.load(tmp_path / "run")
+        stopped = pdeopt.load("run")
         assert stopped.status == "interrupted" and stopped.iterations > reached
         if number != signal.SIGKILL:
             assert stopped.evaluations["high"] % 96, "the batch was not cut short"
         reached = stopped.iterations
 
-    monkeypatch.chdir(tmp_path)
     resumed = pdeopt.run(case, "run", resume=True, quiet=True)
-    alone = pdeopt.run(case, "alone", quiet=True)
     assert resumed.iterations == alone.iterations > stopped.iterations
     assert resumed.design.tobytes() == alone.design.tobytes()
     assert np.array_equal(resumed.history["objective"], alone.history["objective"])
