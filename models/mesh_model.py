@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
-from pdeopt.core.model import DesignSpace, Model, Solver
+from pdeopt.core.design_space import DesignSpace
+from pdeopt.core.model import Model, Solver
 
 if TYPE_CHECKING:
     from mpi4py import MPI

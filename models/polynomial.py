@@ -10,7 +10,8 @@ import numpy as np
 from numpy.polynomial import Polynomial as Series1D
 
 from pdeopt.core.arrays import Indices, Vector
-from pdeopt.core.model import DesignSpace, Model, Outcome, Request, Solver
+from pdeopt.core.design_space import DesignSpace
+from pdeopt.core.model import Model, Outcome, Request, Solver
 from pdeopt.core.panels import Panel, Series
 from pdeopt.core.sampling import Stream
 from pdeopt.core.settings import Count, Finite, Fraction, Natural, NonNegative, Positive

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pdeopt.core.arrays import Vector
-from pdeopt.core.model import Constraint, DesignSpace, Gradients, Model, Outcome, Request, Solver
+from pdeopt.core.design_space import DesignSpace
+from pdeopt.core.model import Constraint, Gradients, Model, Outcome, Request, Solver
 from pdeopt.core.sampling import Sample
 from pdeopt.core.settings import Fraction
 from pdeopt.core.tolerances import usual_tolerances

@@ -11,7 +11,8 @@ from mpi4py import MPI  # isort: skip  (DOLFINx finds libmpi only after this)
 import numpy as np
 
 from pdeopt.core.arrays import Array, Indices, Vector
-from pdeopt.core.model import Constraint, DesignSpace, Outcome, Request
+from pdeopt.core.design_space import DesignSpace
+from pdeopt.core.model import Constraint, Outcome, Request
 from pdeopt.core.panels import Panel, Raster
 from pdeopt.fem.design.density import DensityMap
 from pdeopt.fem.design.filters import cone_rows

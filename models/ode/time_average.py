@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from pdeopt.core.arrays import Vector
+from pdeopt.core.design_space import DesignSpace
 from pdeopt.core.model import (
     HIGH,
     Constraint,
-    DesignSpace,
     Footprint,
     Gradients,
     Model,

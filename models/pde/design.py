@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pdeopt.core.arrays import Array, Indices, Matrix, Vector
-from pdeopt.core.model import DesignSpace
+from pdeopt.core.design_space import DesignSpace
 from pdeopt.fem.design.controls import at_knots
 from pdeopt.fem.design.extension import extend
 from pdeopt.fem.design.filters import cone_rows

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from pdeopt.core.arrays import Vector
-from pdeopt.core.model import DesignSpace
+from pdeopt.core.design_space import DesignSpace
 from pdeopt.fem.design.filters import cone_rows
 from pdeopt.fem.design.geometry import AXES, cell_widths, unit_vector
 from pdeopt.fem.design.helmholtz import HelmholtzFilter

@@ -12,9 +12,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from pdeopt.core.arrays import Array, Indices, Vector
+from pdeopt.core.arrays import Indices, Vector
 from pdeopt.core.model import HIGH, Constraint, Outcome, Request
-from pdeopt.core.panels import Panel, Polygons, Series
+from pdeopt.core.panels import Panel, Series
 from pdeopt.fem.design.part import Density
 from pdeopt.fem.design.steps import Variant
 from pdeopt.fem.distribution.fields import DistributedField
@@ -25,7 +25,6 @@ from pdeopt.fem.forms.jit import compile_expression
 from pdeopt.fem.output import node_values, write_fields
 from pdeopt.meshes.mesh import Mesh
 from pdeopt.meshes.msh import write_msh
-from pdeopt.meshes.pieces import straight_pieces
 from pdeopt.models.mesh_model import MeshSolver
 from pdeopt.models.pde import histories, modes
 from pdeopt.models.pde.declarations import Field, Shape
@@ -34,14 +33,13 @@ from pdeopt.models.pde.least_size import WorstCase
 from pdeopt.models.pde.level import Level, needs_ghosts, normals_taken
 from pdeopt.models.pde.load_cases import Rows
 from pdeopt.models.pde.parts import Parts
+from pdeopt.models.pde.pictures import cell_panel
 from pdeopt.models.pde.remeshing import Remesher
 from pdeopt.system.errors import require
 from pdeopt.uncertainty.fields import Expansion, RandomField
 
 if TYPE_CHECKING:
     from pdeopt.models.pde.model import PDE
-
-_DRAWN_GAP = 0.005  # of a cell's thickness, between a curved side and its picture: under a pixel
 
 
 class PDESolver(MeshSolver):
@@ -152,7 +150,7 @@ class PDESolver(MeshSolver):
         when = ", at the end" if self._model.duration else ""
         when += ", median inputs" if self.random else ""
         fields = (means | cells).items()
-        return panels + [_panel(name + when, mesh, v, self._cut_axis) for name, v in fields]
+        return panels + [cell_panel(name + when, mesh, v, self._cut_axis) for name, v in fields]
 
     @property
     def _cut_axis(self) -> int:
@@ -212,7 +210,7 @@ class PDESolver(MeshSolver):
                 panels.append(histories.parameter_panel(name, times, design[place]))
             elif isinstance(part, Shape):
                 moves = (mesh.nodes - level.domain.origins)[mesh.cells].mean(axis=1)
-                panels.append(_panel(f"{name}: distance moved", mesh, moves))
+                panels.append(cell_panel(f"{name}: distance moved", mesh, moves))
             elif design[place].size > 1:  # a lone number stands in the verdict
                 series = Series(
                     np.arange(design[place].size, dtype=float), design[place], style="points"
@@ -231,8 +229,10 @@ class PDESolver(MeshSolver):
         values = values if part.on == "cells" else values[mesh.cells].mean(axis=1)
         bounds = (self.space.lower[place].min(), self.space.upper[place].max())
         if np.allclose(bounds, (0, 1), atol=0.02):
-            return _panel(name, mesh, values, self._cut_axis, limits=(0.0, 1.0), colors="gray_r")
-        return _panel(name, mesh, values, self._cut_axis)
+            return cell_panel(
+                name, mesh, values, self._cut_axis, limits=(0.0, 1.0), colors="gray_r"
+            )
+        return cell_panel(name, mesh, values, self._cut_axis)
 
     def _solution(self, design: Vector) -> tuple[dict[str, Any], dict[str, Any]]:
         """What `_solution_of` gives for all load cases, with each one's name after the field's."""
@@ -296,31 +296,3 @@ def _require_same_body(fine: Mesh, coarse: Mesh) -> None:
         f"a coarse mesh must cover the same body as the fine one, but it spans {boxes[1].tolist()}"
         f" and not {boxes[0].tolist()}.",
     )
-
-
-def _panel(title: str, mesh: Mesh, values: Array, axis: int = 2, **style: Any) -> Panel:
-    """Cell values, or the size of vectors. A solid is cut in the middle, across the axis."""
-    if values.ndim > 1:
-        values = np.linalg.norm(values.reshape(len(values), -1), axis=1)
-        style["label"] = "magnitude"
-    if mesh.dimension == 1:
-        order = np.argsort(mesh.centres[:, 0])
-        return Panel(title, (Series(mesh.centres[order, 0], values[order]),), x_label="x")
-    mesh, parents = straight_pieces(mesh, _DRAWN_GAP)
-    values = values[parents]
-    if mesh.dimension == 2:
-        return Panel(title, field=Polygons(mesh.points, mesh.polygons, values, **style))
-    depths, shown = mesh.points[:, axis], ([2, 1], [0, 2], [0, 1])[axis]
-    middle = (depths.min() + depths.max()) / 2
-    beyond = (depths > middle)[mesh.cells]
-    cut = np.flatnonzero(beyond.any(axis=1) & ~beyond.all(axis=1))
-    faces = mesh.reference.facets[:, [0, 1, 2] if mesh.reference.simplex else [0, 1, 3, 2]]
-    corners = mesh.cells[cut][:, faces].reshape(-1, faces.shape[1])
-    order = np.argsort(mesh.points[corners, axis].mean(axis=1), kind="stable")
-    used, corners = np.unique(corners[order], return_inverse=True)  # a slice has few of the points
-    frame = mesh.points.min(axis=0), mesh.points.max(axis=0)  # the picture spans the whole body
-    points = np.vstack([mesh.points[used], *frame])[:, shown]
-    values = values[cut].repeat(len(faces))[order]
-    field = Polygons(points, corners.reshape(-1, faces.shape[1]), values, **style)
-    across, up = ("xyz"[index] for index in shown)
-    return Panel(f"{title}, {'xyz'[axis]} = {middle:.3g}", field=field, x_label=across, y_label=up)

@@ -11,7 +11,8 @@ from mpi4py import MPI  # isort: skip  (DOLFINx finds libmpi only after this)
 import numpy as np
 
 from pdeopt.core.arrays import Matrix, Vector
-from pdeopt.core.model import HIGH, Constraint, DesignSpace, Outcome, Request, Solver
+from pdeopt.core.design_space import DesignSpace
+from pdeopt.core.model import HIGH, Constraint, Outcome, Request, Solver
 from pdeopt.core.panels import Panel, Polygons, Series
 from pdeopt.meshes.msh import write_msh
 from pdeopt.meshes.xdmf import write_xdmf

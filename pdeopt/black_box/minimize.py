@@ -14,8 +14,8 @@ from scipy.optimize import OptimizeResult
 from pdeopt.black_box.function import BlackBox, Evaluation, is_finite
 from pdeopt.black_box.scipy_forms import read_constraints, read_space, with_args
 from pdeopt.core.arrays import Matrix, Vector
+from pdeopt.core.design_space import DesignSpace
 from pdeopt.core.failures import PERSISTENT, SampleError
-from pdeopt.core.model import DesignSpace
 from pdeopt.core.settings import Count, Natural, NonNegative, Positive, Settings
 from pdeopt.driver.case import Case
 from pdeopt.driver.search import Search

@@ -8,7 +8,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from scipy.sparse import issparse
 
 from pdeopt.core.arrays import Array, Matrix, Vector
-from pdeopt.core.model import DesignSpace
+from pdeopt.core.design_space import DesignSpace
 from pdeopt.core.tolerances import usual_tolerances
 from pdeopt.system.errors import InputError, require, unknown
 from pdeopt.system.words import counted

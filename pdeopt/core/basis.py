@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pdeopt.core.arrays import Array, Matrix, Vector
-from pdeopt.core.model import DesignSpace
+from pdeopt.core.design_space import DesignSpace
 from pdeopt.core.settings import Count, Positive, Settings
 from pdeopt.system.errors import InputError, require
 from pdeopt.system.resources import require_memory

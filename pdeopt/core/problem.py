@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pdeopt.core.arrays import Array, Mask, Vector
-from pdeopt.core.model import Constraint, DesignSpace, Gradients, violation
+from pdeopt.core.design_space import DesignSpace
+from pdeopt.core.model import Constraint, Gradients, violation
 from pdeopt.core.risk import Mean, RiskMeasure
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pdeopt.core.arrays import Matrix, Vector
-from pdeopt.core.model import DesignSpace
+from pdeopt.core.design_space import DesignSpace
 
 _FAR = 1e3  # a range so many times the variable's size only keeps it from running away
 _ALIKE = 10.0  # slopes within this factor do not show that two variables differ in their units

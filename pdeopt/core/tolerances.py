@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pdeopt.core.arrays import Vector
-from pdeopt.core.model import DesignSpace
+from pdeopt.core.design_space import DesignSpace
 from pdeopt.core.scales import usual_lengths
 
 _USUAL = 1e-6

@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from pdeopt.core.basis import Basis, CosineBasis, Variables
+from pdeopt.core.design_space import DesignSpace
 from pdeopt.core.evaluator import Evaluator
 from pdeopt.core.failures import PERSISTENT, Failures
-from pdeopt.core.model import DesignSpace, Model
+from pdeopt.core.model import Model
 from pdeopt.core.problem import Problem
 from pdeopt.core.risk import Mean, RiskMeasure
 from pdeopt.core.sampling import Stream

@@ -9,10 +9,10 @@ import numpy as np
 
 from pdeopt.core.arrays import Matrix, Vector
 from pdeopt.core.basis import Variables
+from pdeopt.core.design_space import DesignSpace
 from pdeopt.core.differences import LONGEST_STEP, compare_with_differences
 from pdeopt.core.evaluator import Batch, Evaluator, Interrupted
 from pdeopt.core.failures import Failures
-from pdeopt.core.model import DesignSpace
 from pdeopt.core.optimality import OPTIMAL, optimality, optimality_of_noise
 from pdeopt.core.sampling import Stream
 from pdeopt.core.scales import stated_lengths, usual_lengths

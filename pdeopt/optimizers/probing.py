@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from pdeopt.core.arrays import Array, Mask, Matrix, Vector
-from pdeopt.core.model import DesignSpace
+from pdeopt.core.design_space import DesignSpace
 from pdeopt.core.optimality import optimality
 
 if TYPE_CHECKING:

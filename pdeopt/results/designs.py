@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from pdeopt.core.arrays import Array, Matrix, Vector
-from pdeopt.core.model import DesignSpace
+from pdeopt.core.design_space import DesignSpace
 from pdeopt.core.text_numbers import read_numbers
 from pdeopt.results.folder import DESIGN, POINTS
 from pdeopt.results.result import load

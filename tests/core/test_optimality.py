@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from pdeopt.core.model import Constraint, DesignSpace
+from pdeopt.core.design_space import DesignSpace
+from pdeopt.core.model import Constraint
 from pdeopt.core.optimality import OPTIMAL, optimality
 from pdeopt.core.problem import Problem
 

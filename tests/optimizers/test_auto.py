@@ -16,7 +16,8 @@ from harness import optimize
 from scipy.optimize import brentq, rosen, rosen_der
 
 from pdeopt import Case
-from pdeopt.core.model import Constraint, DesignSpace
+from pdeopt.core.design_space import DesignSpace
+from pdeopt.core.model import Constraint
 from pdeopt.core.problem import Problem
 from pdeopt.models import Lorenz, Simulator
 from pdeopt.optimizers import Auto

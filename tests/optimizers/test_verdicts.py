@@ -7,7 +7,8 @@ from scipy.optimize import rosen, rosen_der
 
 import pdeopt
 from pdeopt import Case, SolveError
-from pdeopt.core.model import Constraint, DesignSpace
+from pdeopt.core.design_space import DesignSpace
+from pdeopt.core.model import Constraint
 from pdeopt.core.scales import step_lengths
 from pdeopt.models import Simulator
 from pdeopt.optimizers import SGD

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from pdeopt.core.arrays import Vector
-from pdeopt.core.model import DesignSpace
+from pdeopt.core.design_space import DesignSpace
 from pdeopt.core.settings import Count
 from pdeopt.fem.design.design_map import DesignMap
 from pdeopt.system.errors import require

@@ -8,7 +8,7 @@ from scipy import ndimage, sparse
 from scipy.spatial import KDTree
 
 from pdeopt.core.arrays import Indices, Matrix, Vector
-from pdeopt.core.model import DesignSpace
+from pdeopt.core.design_space import DesignSpace
 from pdeopt.fem.distribution.root import for_each_rank, on_root
 from pdeopt.fem.distribution.rows import Rows
 from pdeopt.system.errors import require

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from pdeopt.core.arrays import Matrix, Vector
-from pdeopt.core.model import DesignSpace
+from pdeopt.core.design_space import DesignSpace
 from pdeopt.fem.design.extension import Supports, extensions, inverse
 from pdeopt.fem.distribution.root import on_root
 from pdeopt.fem.domain import Domain

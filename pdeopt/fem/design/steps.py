@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from pdeopt.core.arrays import Indices, Mask, Vector
-from pdeopt.core.model import DesignSpace
+from pdeopt.core.design_space import DesignSpace
 from pdeopt.fem.design.density import Schedule, at_stage, project
 from pdeopt.fem.distribution.layout import Layout
 from pdeopt.fem.distribution.root import on_root

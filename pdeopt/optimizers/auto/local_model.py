@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pdeopt.core.arrays import Matrix, Vector
-from pdeopt.core.model import DesignSpace
+from pdeopt.core.design_space import DesignSpace
 from pdeopt.core.problem import Problem
 from pdeopt.optimizers.auto.quadratic import Curvature, Minimum, minimize_quadratic
 from pdeopt.optimizers.batch_estimate import BatchEstimate

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pdeopt.core.arrays import Matrix, Vector
-from pdeopt.core.model import DesignSpace
+from pdeopt.core.design_space import DesignSpace
 from pdeopt.optimizers.auto.quadratic import Curvature, is_convex
 
 PAIRS = 30  # more than L-BFGS usually keeps, since a solve costs far more than the algebra

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pdeopt.core.arrays import Vector
-from pdeopt.core.model import DesignSpace
+from pdeopt.core.design_space import DesignSpace
 from pdeopt.optimizers.auto.local_model import LocalModel, step_unit
 from pdeopt.optimizers.batch_estimate import BatchEstimate
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pdeopt.core.model import DesignSpace
+from pdeopt.core.design_space import DesignSpace
 from pdeopt.optimizers.kg.state import KGState
 from pdeopt.optimizers.probing import FIRST_PROBE, Probe, telling_ranges
 

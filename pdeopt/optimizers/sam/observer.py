@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from pdeopt.core.arrays import Array, Indices, Mask, Matrix, Vector
-from pdeopt.core.model import HIGH, LOW, DesignSpace
+from pdeopt.core.design_space import DesignSpace
+from pdeopt.core.model import HIGH, LOW
 from pdeopt.optimizers.batch_estimate import risk_averse
 from pdeopt.optimizers.lagrangian import AugmentedLagrangian
 from pdeopt.optimizers.sam.arnoldi import Observation

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pdeopt.core.arrays import Vector
-from pdeopt.core.model import DesignSpace
+from pdeopt.core.design_space import DesignSpace
 from pdeopt.core.scales import stated_lengths, usual_lengths
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pdeopt.core.arrays import Vector
-from pdeopt.core.model import DesignSpace
+from pdeopt.core.design_space import DesignSpace
 from pdeopt.core.problem import Problem
 from pdeopt.optimizers.separable.iterates import Iterates, Secant
 from pdeopt.optimizers.separable.subproblem import PRICE_OF_VIOLATION, QuadraticSubproblem

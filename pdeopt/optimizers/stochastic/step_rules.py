@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from pdeopt.core.arrays import Matrix, Vector
-from pdeopt.core.model import DesignSpace
+from pdeopt.core.design_space import DesignSpace
 from pdeopt.core.scales import stated_lengths, step_lengths
 
 Rule = Literal["fixed", "adagrad", "adam", "rmsprop", "distance"]
