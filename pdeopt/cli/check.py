@@ -9,9 +9,10 @@ import numpy as np
 
 from pdeopt.cli.run import origin_of
 from pdeopt.core.arrays import Matrix, Vector
+from pdeopt.core.design_space import DesignSpace
 from pdeopt.core.evaluator import Evaluator
 from pdeopt.core.failures import Failure, SampleError
-from pdeopt.core.model import HIGH, LOW, DesignSpace
+from pdeopt.core.model import HIGH, LOW
 from pdeopt.core.sampling import Stream
 from pdeopt.core.scales import usual_lengths
 from pdeopt.core.taylor import TaylorTest, taylor_test
@@ -50,7 +51,9 @@ def _check(case: Case, pool: Pool, arguments: Namespace, say: Say) -> bool:
         judge.stage = 0
     # A symmetric or zero start hides errors in a gradient, so the tests stand a little aside.
     aside = 0.02 * rng.uniform(-1, 1, space.size)
-    say(f"{case.name}: {counted(space.size, 'variable')}, outputs {', '.join(problem.outputs)}")
+    fixed = int(np.sum(space.lower == space.upper))
+    variables = counted(space.size - fixed, "variable") + f" and {fixed:,} fixed" * bool(fixed)
+    say(f"{case.name}: {variables}, outputs {', '.join(problem.outputs)}")
     for note in pool.solver.notes:
         say(note)
 

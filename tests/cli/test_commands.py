@@ -174,3 +174,12 @@ def test_compare_ranks_the_methods_survives_a_failure_and_resumes(tmp_path):
     alone = pdeopt.run(case, tmp_path / "alone", seed=0, budget=120, quiet=True)
     assert pdeopt.load(tmp_path / "all/runs/case-seed0").design.tobytes() == alone.design.tobytes()
     assert (tmp_path / "all/compare.png").stat().st_size > 10_000
+
+
+def test_check_and_a_run_count_the_same_variables(tmp_path, capsys):
+    case = bowl_case(tmp_path, settings="Adam(), budget=8")
+    case.write_text(case.read_text().replace("-3, 3", "(-3, 0.5, -3), (3, 0.5, 3)"))
+    assert main(["check", str(case)]) == 0
+    assert "2 variables and 1 fixed" in capsys.readouterr().out
+    assert main([str(case), "--out", str(tmp_path / "run")]) == 0
+    assert "2 variables by" in capsys.readouterr().out
