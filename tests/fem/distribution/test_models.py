@@ -200,7 +200,7 @@ def test_no_rank_holds_the_whole_modes_of_a_field_and_all_find_those_of_one_rank
 def test_a_run_and_its_verification_leave_the_mesh_and_the_design_to_rank_0(tmp_path):
     case = f"import runpy, pdeopt\nmodel = runpy.run_path({__file__!r})['nodal']()\n"
     (tmp_path / "case.py").write_text(case + "case = pdeopt.Case(model, budget=4)\n")
-    common = {"ranks": 2, "cwd": tmp_path, "env": YIELD, "timeout": 120}
+    common = {"ranks": 2, "cwd": tmp_path, "timeout": 120}
     python("-m", "pdeopt", "case.py", "--out", "run", "--ranks-per-solve", "2", **common)
     said = python("-m", "pdeopt", "verify", "run", "--samples=2", "--ranks-per-solve=2", **common)
     assert "the mesh's error" in said.stdout

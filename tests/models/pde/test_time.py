@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from launch import script
 from mpi4py import MPI
-from pde_examples import YIELD, near_start, taylor_orders
+from pde_examples import near_start, taylor_orders
 from ufl import cos, dot, grad, sin
 
 from pdeopt import InputError, Request
@@ -156,7 +156,7 @@ def test_two_ranks_give_the_outcome_of_one(tmp_path):
         solver.panels(solver.space.start)
         solver.save(solver.space.start, pathlib.Path({str(tmp_path)!r}))
     """
-    script(source, ranks=2, env=YIELD, timeout=120)
+    script(source, ranks=2, timeout=120)
 
 
 def test_pictures_and_files_show_the_controls_against_time(tmp_path):
