@@ -34,15 +34,17 @@ class DistributedField:
             or fine.ask(lambda mesh: separates(mesh, field.covariance, field.terms))
         )
         if self._on_root:
-            self._held = on_root(comm, lambda: field.expand(fine.data))
+            held = on_root(comm, lambda: field.expand(fine.data))
         else:
-            self._held = field._expand_on(_owned_cells(fine))
-        self.note: str = from_root(comm, lambda: self._held.note)
+            held = field._expand_on(_owned_cells(fine))
+        self._held = held
+        self.note, self._eigenvalues, self._share = from_root(
+            comm, lambda: (held.note, held.eigenvalues, held.variance_share)
+        )
 
     def on(self, domain: Domain, cells: Indices) -> Expansion:
         """The expansion for this rank's `cells` of a `domain`: the finest, or a coarser one."""
         fine, held, comm = self._fine, self._held, self._fine.comm
-        eigenvalues, share = from_root(comm, lambda: (held.eigenvalues, held.variance_share))
         if self._on_root:
             whole = held if domain is fine else on_root(comm, lambda: held.coarsened(domain.data))
             modes = for_each_rank(comm, lambda own: whole.modes.subset(own), cells)
@@ -53,7 +55,7 @@ class DistributedField:
             for term, mode in enumerate(held.modes.matrix().T):
                 columns[:, term] = matrix.apply(mode)
             modes = CellModes(columns, None)
-        return Expansion(self._field, eigenvalues, share, modes)
+        return Expansion(self._field, self._eigenvalues, self._share, modes)
 
 
 def _owned_cells(domain: Domain) -> Cells:
