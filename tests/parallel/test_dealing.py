@@ -167,8 +167,7 @@ def finished(case, pool):
     return search.design.tobytes(), search.evaluator.ledger
 
 def same_runs(pool):
-    names = ("auto", "adam", "svrg", "sam", "mma", "bf-svrg")
-    for name in names if pool.ranks_per_solve == 1 else names[:2]:
+    for name in ("auto", "adam", "svrg", "sam", "mma", "bf-svrg"):
         for risk in ({}, CVaR(0.8)):
             case = Case(pool.model, name, 1e5, risk, failures=Failures(skip=0.3), least_batch=37)
             found = finished(case, pool)
