@@ -81,7 +81,7 @@ def steps_of(name: str, part: Field, space: DesignSpace, fine: Domain, first: in
 
 def _bounds(what: str, space: DesignSpace) -> Bounds:
     require(
-        space.bounded and (space.lower < space.upper).any(),
+        space.bounded and space.free.any(),
         f"{what} is projected toward its bounds, so give it lower and upper.",
     )
     return Bounds.of(space)

@@ -97,7 +97,7 @@ class Parts:
             mesh = mesh.moved(level.points)
         for name, part in self._fields.items():
             place = self._design.places[name]
-            fixed = np.where(space.lower < space.upper, np.nan, space.lower)[place]
+            fixed = np.where(space.free, np.nan, space.lower)[place]
             own, fixed = self._shares(name, values[name]), self._shares(name, fixed)
             soft = softer[name]
             soft = None if soft is None else self._shares(name, soft)

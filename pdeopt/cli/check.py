@@ -51,7 +51,7 @@ def _check(case: Case, pool: Pool, arguments: Namespace, say: Say) -> bool:
         judge.stage = 0
     # A symmetric or zero start hides errors in a gradient, so the tests stand a little aside.
     aside = 0.02 * rng.uniform(-1, 1, space.size)
-    fixed = int(np.sum(space.lower == space.upper))
+    fixed = int(np.sum(~space.free))
     variables = counted(space.size - fixed, "variable") + f" and {fixed:,} fixed" * bool(fixed)
     say(f"{case.name}: {variables}, outputs {', '.join(problem.outputs)}")
     for note in pool.solver.notes:

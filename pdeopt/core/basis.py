@@ -99,7 +99,7 @@ class Variables:
 
     def __init__(self, full: DesignSpace, basis: Basis | None = None) -> None:
         self.full = full
-        free = full.lower < full.upper
+        free = full.free
         require(free.any(), "the bounds fix every design variable: nothing can be optimized.")
         # A slice copies nothing, which counts in a design of millions of variables.
         self._free = slice(None) if free.all() else np.flatnonzero(free)

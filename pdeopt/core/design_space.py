@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pdeopt.core.arrays import Indices, Matrix, Vector
+from pdeopt.core.arrays import Indices, Mask, Matrix, Vector
 from pdeopt.system.errors import InputError, require
 from pdeopt.system.words import counted
 
@@ -92,6 +92,11 @@ class DesignSpace:
     def size(self) -> int:
         """The number of variables."""
         return self.start.size
+
+    @property
+    def free(self) -> Mask:
+        """Which variables can move. The others are fixed by equal bounds."""
+        return self.lower < self.upper
 
     @property
     def bounded(self) -> bool:

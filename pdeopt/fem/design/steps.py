@@ -92,7 +92,7 @@ class Bounds:
     @classmethod
     def of(cls, space: DesignSpace) -> "Bounds":
         """Those of a `space` whose bounds are finite."""
-        free = space.lower < space.upper
+        free = space.free
         low = space.lower.min(where=free, initial=np.inf)
         return cls(free, space.lower, low, space.upper.max(where=free, initial=-np.inf) - low)
 
